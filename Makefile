@@ -1,0 +1,40 @@
+TARGET := $(or $(CARGO_TARGET_DIR),target)
+DIST := target/dist
+# No step of a build may read standard input: `make run` hands it to the chat.
+CARGO := </dev/null cargo
+
+.PHONY: run build runner image tools test bench lint
+.NOTPARALLEL:
+
+run: image build
+	@$(DIST)/creel chat
+
+build: runner
+	@$(CARGO) build --locked --release --package creel
+	@install -D $(TARGET)/release/creel $(DIST)/creel
+
+# The runner is static, so that it starts in any Linux image.
+runner: tools
+	@$(CARGO) rustc --locked --profile runner --package creel-runner -- \
+		-C target-feature=+crt-static -C relocation-model=static
+	@install -D $(TARGET)/runner/creel-runner $(DIST)/creel-runner
+
+image:
+	@images/build.sh </dev/null
+
+tools:
+	@command -v cargo >/dev/null || { echo "Creel is built with Rust 1.95 or later. Install it with rustup." >&2; exit 1; }
+	@scripts/need.sh cc:build-essential
+
+test: image runner
+	$(CARGO) build --locked --workspace --all-features --all-targets
+	$(CARGO) test --locked --workspace --all-features --no-fail-fast
+
+bench: image build
+	@$(CARGO) run --locked --release --package creel-tests --bin bench
+
+lint: tools
+	@scripts/need.sh shellcheck
+	$(CARGO) fmt --all --check
+	$(CARGO) clippy --locked --workspace --all-features --all-targets -- --deny warnings
+	shellcheck .ci/run images/*.sh scripts/*.sh

@@ -1,0 +1,138 @@
+//! The native engine: the loop that calls the model and runs its tools until it has an answer.
+//!
+//! Each pass decides from the transcript alone what comes next, so a turn that was cut off resumes by the same code.
+
+mod anthropic;
+mod client;
+mod fault;
+mod openai;
+mod prompt;
+
+use creel_protocol::{AgentJob, CallNumber, ChatMessage, Outcome, Progress};
+use fault::Fault;
+use futures_util::{StreamExt, stream::FuturesUnordered};
+
+use crate::{
+    internal,
+    link::Link,
+    tools::{self, Toolbox},
+    transcript::{Record, Reply, Stop, Transcript, history},
+};
+
+pub async fn run(mut job: AgentJob, transcript: &mut Transcript, link: &Link) -> anyhow::Result<Outcome> {
+    let toolbox = Toolbox::new(std::mem::take(&mut job.host_tools), link);
+    let system = prompt::system(&job.briefing);
+    let mut offered = std::mem::take(&mut job.messages);
+    let mut repairs = Vec::new();
+    let mut resuming = true;
+    loop {
+        if let Some(reply) = latest_reply(transcript).cloned() {
+            match conclude(&reply) {
+                Some(outcome) => return Ok(outcome),
+                None => run_calls(&reply, resuming, &toolbox, transcript, link).await?,
+            }
+        }
+        resuming = false;
+        if replies(transcript).count() >= job.max_steps as usize {
+            return Ok(Outcome::Failed(format!(
+                "The agent stopped at its limit of {} steps. Ask it to go on, or raise `max_steps` in creel.toml.",
+                job.max_steps
+            )));
+        }
+        offered.extend(link.take_offered());
+        take_in(std::mem::take(&mut offered), transcript)?;
+
+        let prompt = client::Prompt { system: &system, tools: toolbox.specs(), history: history(transcript.records()) };
+        match client::call(&job.model, prompt, link).await {
+            Ok(reply) => {
+                internal::log_hidden(&reply.text);
+                transcript.append(Record::Reply(reply))?;
+            }
+            Err(Fault::Repairable { repair, notice }) if !repairs.contains(&repair) => {
+                log!("repairing the transcript ({repair:?}) after: {notice}");
+                repairs.push(repair);
+                transcript.append(Record::Repair(repair))?;
+            }
+            Err(fault) => {
+                // What came in meanwhile would fail the same way. It shares this notice, so that notices do not pile up.
+                take_in(link.take_offered(), transcript)?;
+                return Ok(Outcome::Failed(fault.into_notice()));
+            }
+        }
+    }
+}
+
+fn take_in(mut messages: Vec<ChatMessage>, transcript: &mut Transcript) -> anyhow::Result<()> {
+    let consumed = transcript.consumed();
+    messages.retain(|message| !consumed.contains(&message.seq));
+    if messages.is_empty() {
+        return Ok(());
+    }
+    let seqs = messages.iter().map(|message| message.seq).collect();
+    transcript.append(Record::Input { seqs, text: prompt::messages(&messages) })
+}
+
+fn replies(transcript: &Transcript) -> impl Iterator<Item = &Reply> {
+    transcript.turn_records().iter().filter_map(|record| match record {
+        Record::Reply(reply) => Some(reply),
+        _ => None,
+    })
+}
+
+/// The turn's latest reply, unless the loop has already moved past it.
+fn latest_reply(transcript: &Transcript) -> Option<&Reply> {
+    match transcript.turn_records().iter().rfind(|record| !matches!(record, Record::Result { .. })) {
+        Some(Record::Reply(reply)) => Some(reply),
+        _ => None,
+    }
+}
+
+/// The turn's outcome, if this reply ends it. Calls run whatever stop reason came with them.
+fn conclude(reply: &Reply) -> Option<Outcome> {
+    let text = internal::visible(&reply.text);
+    match reply.stop {
+        Stop::Refused => Some(Outcome::Failed("The model declined to answer. Rephrase it, or send /new.".into())),
+        _ if !reply.calls.is_empty() => None,
+        Stop::Paused => None,
+        Stop::Finished => Some(Outcome::Answered(text)),
+        Stop::OutputLimit if text.is_empty() => Some(Outcome::Failed(
+            "The model reached its output limit before it answered. Raise `max_output_tokens` in creel.toml.".into(),
+        )),
+        Stop::OutputLimit => Some(Outcome::Answered(format!("{text}\n\n[Cut off at the model's output limit.]"))),
+    }
+}
+
+/// Runs the reply's calls side by side, and records each result as it comes.
+async fn run_calls(
+    reply: &Reply,
+    resuming: bool,
+    toolbox: &Toolbox<'_>,
+    transcript: &mut Transcript,
+    link: &Link,
+) -> anyhow::Result<()> {
+    transcript.sync()?;
+    let first = replies(transcript).map(|reply| reply.calls.len()).sum::<usize>() - reply.calls.len();
+    let results = transcript.turn_records().iter().rev().map_while(|record| match record {
+        Record::Result { index, .. } => Some(*index),
+        _ => None,
+    });
+    let done: Vec<usize> = results.collect();
+    let limit = tools::result_limit(reply.calls.len());
+    let mut running = FuturesUnordered::new();
+    for (index, call) in reply.calls.iter().enumerate() {
+        // A local call that was cut off stays without a result, which the model reads as "outcome unknown".
+        // A host call is safe to repeat: the orchestrator knows it by its number and gives the first answer again.
+        if done.contains(&index) || (resuming && !toolbox.is_host_tool(&call.name)) {
+            continue;
+        }
+        let summary = tools::summary(call);
+        log!("tool {}: {summary}", call.name);
+        link.progress(Progress::Tool { name: call.name.clone(), summary });
+        let number = CallNumber(u32::try_from(first + index)?);
+        running.push(async move { (index, toolbox.run(call, number, limit).await) });
+    }
+    while let Some((index, result)) = running.next().await {
+        transcript.append(Record::Result { index, result })?;
+    }
+    Ok(())
+}

@@ -1,0 +1,289 @@
+//! OpenAI's Chat Completions and the servers that imitate it: the request's form, and a reply put together from its stream.
+
+use creel_protocol::{Api, Model};
+use serde::Deserialize;
+use serde_json::{Map, Value, json};
+
+use super::{
+    client::{Assembler, Prompt},
+    fault::Fault,
+};
+use crate::transcript::{Call, Entry, Reply, Step, Stop};
+
+/// Fields that name something. Servers repeat them in every chunk, so they are not joined like streamed text.
+const NAMING_FIELDS: [&str; 5] = ["role", "type", "id", "name", "format"];
+
+/// The gateway renames `max_tokens` for the models that want `max_completion_tokens`.
+pub fn request(model: &Model, prompt: &Prompt<'_>) -> Value {
+    let memory = prompt.system.memory.as_deref().unwrap_or_default();
+    let mut messages = vec![json!({"role": "system", "content": format!("{}\n{memory}", prompt.system.instructions)})];
+    for entry in &prompt.history {
+        match entry {
+            // Many local models' templates refuse two user messages in a row.
+            Entry::User(text) => match messages.last_mut().filter(|last| last["role"] == "user") {
+                Some(Value::Object(last)) if last["content"].is_string() => {
+                    merge(last, Map::from_iter([("content".into(), format!("\n{text}").into())]));
+                }
+                _ => messages.push(json!({"role": "user", "content": text})),
+            },
+            Entry::Step(step) => {
+                messages.push(step.raw_for(Api::OpenAi).cloned().unwrap_or_else(|| rebuilt_reply(step)));
+                messages.extend(result_messages(step));
+            }
+        }
+    }
+    let tools = prompt.tools.iter().map(|tool| {
+        let function = json!({"name": tool.name, "description": tool.description, "parameters": tool.schema});
+        json!({"type": "function", "function": function})
+    });
+    json!({
+        "model": model.name,
+        "max_tokens": model.max_output_tokens,
+        "stream": true,
+        "stream_options": {"include_usage": true},
+        "tools": tools.collect::<Value>(),
+        "messages": messages,
+    })
+}
+
+fn rebuilt_reply(step: &Step<'_>) -> Value {
+    let calls = step.reply.calls.iter().enumerate();
+    let calls = calls.map(|(index, call)| call_value(Map::new(), &step.call_id(Api::OpenAi, index), call));
+    reply_value(Map::new(), &step.reply.text, calls.collect())
+}
+
+fn reply_value(mut fields: Map<String, Value>, text: &str, calls: Vec<Value>) -> Value {
+    fields.insert("role".into(), "assistant".into());
+    fields.insert("content".into(), if text.trim().is_empty() { Value::Null } else { text.into() });
+    if !calls.is_empty() {
+        fields.insert("tool_calls".into(), calls.into());
+    }
+    fields.into()
+}
+
+fn call_value(mut fields: Map<String, Value>, id: &str, call: &Call) -> Value {
+    fields.insert("id".into(), id.into());
+    fields.insert("type".into(), "function".into());
+    fields.insert("function".into(), json!({"name": call.name, "arguments": call.valid_arguments().to_string()}));
+    fields.into()
+}
+
+/// A tool message holds text only, so images follow in a user message.
+fn result_messages(step: &Step<'_>) -> Vec<Value> {
+    let results = step.results.iter().enumerate().map(|(index, result)| {
+        let content = if result.is_error { format!("Error: {}", result.text) } else { result.text.clone() };
+        json!({"role": "tool", "tool_call_id": step.call_id(Api::OpenAi, index), "content": content})
+    });
+    let images = step.results.iter().filter_map(|result| result.image.as_ref()).map(|image| {
+        json!({"type": "image_url", "image_url": {"url": format!("data:{};base64,{}", image.media_type, image.base64)}})
+    });
+    let images: Vec<Value> = images.collect();
+    results.chain((!images.is_empty()).then(|| json!({"role": "user", "content": images}))).collect()
+}
+
+#[derive(Deserialize)]
+struct Chunk {
+    choices: Option<Vec<Choice>>,
+    error: Option<Value>,
+}
+
+#[derive(Deserialize)]
+struct Choice {
+    delta: Option<Delta>,
+    finish_reason: Option<String>,
+}
+
+#[derive(Deserialize)]
+struct Delta {
+    content: Option<String>,
+    tool_calls: Option<Vec<CallDelta>>,
+    #[serde(flatten)]
+    other: Map<String, Value>,
+}
+
+#[derive(Deserialize)]
+struct CallDelta {
+    index: Option<usize>,
+    id: Option<String>,
+    function: Option<FunctionDelta>,
+    #[serde(flatten)]
+    other: Map<String, Value>,
+}
+
+#[derive(Default, Deserialize)]
+struct FunctionDelta {
+    name: Option<String>,
+    /// A piece of JSON text; from some servers, the object itself.
+    arguments: Option<Value>,
+}
+
+#[derive(Default)]
+struct PartialCall {
+    index: Option<usize>,
+    id: String,
+    name: String,
+    arguments: String,
+    other: Map<String, Value>,
+}
+
+#[derive(Default)]
+pub struct Completion {
+    text: String,
+    calls: Vec<PartialCall>,
+    other: Map<String, Value>,
+    finish_reason: Option<String>,
+    done: bool,
+}
+
+impl Completion {
+    /// Some servers give every call index 0, and some give no id. So a piece starts a new call if its id is new,
+    /// or if it names a tool when the call at its index is already whole.
+    fn push_call(&mut self, delta: CallDelta) {
+        let function = delta.function.unwrap_or_default();
+        let (id, name) = (delta.id.unwrap_or_default(), function.name.unwrap_or_default());
+        let same_place = |call: &PartialCall| delta.index.is_none() || call.index == delta.index;
+        let latest = self.calls.iter().rposition(|call| same_place(call) && (id.is_empty() || call.id == id));
+        let whole = |call: &PartialCall| serde_json::from_str::<Map<String, Value>>(&call.arguments).is_ok();
+        let brings_arguments = function.arguments.as_ref().is_some_and(|arguments| arguments != "");
+        let restarts = |position: &usize| !name.is_empty() && brings_arguments && whole(&self.calls[*position]);
+        let position = latest.filter(|position| !restarts(position)).unwrap_or_else(|| {
+            self.calls.push(PartialCall { index: delta.index, id, ..PartialCall::default() });
+            self.calls.len() - 1
+        });
+        let call = &mut self.calls[position];
+        if call.name != name {
+            call.name.push_str(&name);
+        }
+        match function.arguments {
+            Some(Value::String(piece)) => call.arguments.push_str(&piece),
+            Some(object) => call.arguments = object.to_string(),
+            None => {}
+        }
+        merge(&mut call.other, delta.other);
+    }
+}
+
+impl Assembler for Completion {
+    fn push(&mut self, data: &str) -> Result<String, Fault> {
+        if data.trim() == "[DONE]" {
+            self.done = true;
+            return Ok(String::new());
+        }
+        let chunk: Chunk = serde_json::from_str(data).map_err(Fault::garbled)?;
+        if let Some(error) = chunk.error {
+            return Err(Fault::from_event(&error));
+        }
+        let Some(choice) = chunk.choices.into_iter().flatten().next() else { return Ok(String::new()) };
+        self.finish_reason = choice.finish_reason.filter(|reason| !reason.is_empty()).or(self.finish_reason.take());
+        let Some(delta) = choice.delta else { return Ok(String::new()) };
+        delta.tool_calls.into_iter().flatten().for_each(|call| self.push_call(call));
+        merge(&mut self.other, delta.other);
+        let text = delta.content.unwrap_or_default();
+        self.text.push_str(&text);
+        Ok(text)
+    }
+
+    fn finish(self) -> Result<Reply, Fault> {
+        let refused = self.other.get("refusal").is_some_and(|refusal| refusal != "");
+        let stop = match self.finish_reason.as_deref() {
+            None if !self.done => return Err(Fault::cut_off()),
+            Some("error") => return Err(Fault::cut_off()),
+            Some("length") => Stop::OutputLimit,
+            Some("content_filter") => Stop::Refused,
+            _ if refused => Stop::Refused,
+            _ => Stop::Finished,
+        };
+        let (mut calls, mut raw_calls) = (Vec::<Call>::new(), Vec::new());
+        for partial in self.calls {
+            let id = match partial.id.is_empty() || calls.iter().any(|call| call.id == partial.id) {
+                true => format!("call_{}", uuid::Uuid::new_v4().simple()),
+                false => partial.id,
+            };
+            let call = Call { id, name: partial.name, arguments: Call::parse_arguments(&partial.arguments) };
+            raw_calls.push(call_value(partial.other, &call.id, &call));
+            calls.push(call);
+        }
+        let raw = reply_value(self.other, &self.text, raw_calls);
+        Ok(Reply { text: self.text, calls, stop, api: Api::OpenAi, raw })
+    }
+}
+
+/// Adds a delta's fields to a message: text is joined, objects are merged, and list items are merged by `index`.
+fn merge(into: &mut Map<String, Value>, delta: Map<String, Value>) {
+    for (key, value) in delta {
+        match (into.get_mut(&key), value) {
+            (_, Value::Null) => {}
+            (Some(Value::String(text)), Value::String(more)) if !NAMING_FIELDS.contains(&key.as_str()) => {
+                text.push_str(&more);
+            }
+            (Some(Value::Object(fields)), Value::Object(more)) => merge(fields, more),
+            (Some(Value::Array(items)), Value::Array(more)) => {
+                for item in more {
+                    let continues = |last: &Value| {
+                        item["index"].is_number() && last["index"] == item["index"] && last["type"] == item["type"]
+                    };
+                    match (items.last_mut().filter(|last| continues(last)), item) {
+                        (Some(Value::Object(last)), Value::Object(item)) => merge(last, item),
+                        (_, item) => items.push(item),
+                    }
+                }
+            }
+            (_, value) => drop(into.insert(key, value)),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn assemble(deltas: Vec<Value>) -> Reply {
+        let mut completion = Completion::default();
+        for delta in deltas {
+            completion.push(&json!({"choices": [{"delta": delta, "finish_reason": null}]}).to_string()).unwrap();
+        }
+        completion.push(r#"{"choices":[{"delta":{},"finish_reason":"stop"}]}"#).unwrap();
+        completion.finish().unwrap()
+    }
+
+    fn piece(index: Option<usize>, id: Option<&str>, name: Option<&str>, arguments: &str) -> Value {
+        json!({"tool_calls": [{"index": index, "id": id, "function": {"name": name, "arguments": arguments}}]})
+    }
+
+    #[test]
+    fn calls_are_told_apart_however_a_server_numbers_them() {
+        let (one, two, read) = (r#"{"n":1}"#, r#"{"n":2}"#, Some("read"));
+        for deltas in [
+            vec![
+                piece(Some(0), Some("a"), read, one),
+                piece(Some(0), Some("b"), read, ""),
+                piece(Some(0), None, None, two),
+            ],
+            vec![piece(Some(0), None, read, one), piece(Some(0), None, read, two)],
+            vec![piece(None, Some("a"), read, one), piece(None, Some("a"), read, two)],
+            vec![
+                piece(Some(0), Some("a"), read, "{\"n\""),
+                piece(Some(1), Some("b"), read, two),
+                piece(Some(0), Some("a"), read, ":1}"),
+                piece(Some(0), Some(""), read, ""),
+            ],
+        ] {
+            let reply = assemble(deltas);
+            let seen: Vec<_> =
+                reply.calls.iter().map(|call| format!("{} {}", call.name, call.valid_arguments())).collect();
+            assert_eq!(seen, [format!("read {one}"), format!("read {two}")]);
+            assert_ne!(reply.calls[0].id, reply.calls[1].id);
+        }
+    }
+
+    #[test]
+    fn fields_that_we_do_not_know_survive() {
+        let detail = |text| json!([{"type": "reasoning.text", "index": 0, "text": text}]);
+        let reply = assemble(vec![
+            json!({"role": "assistant", "reasoning_content": "be", "reasoning_details": detail("a")}),
+            json!({"role": "assistant", "reasoning_content": "cause", "reasoning_details": detail("b"), "content": "hi"}),
+        ]);
+        let expected = json!({"role": "assistant", "reasoning_content": "because", "reasoning_details": detail("ab"), "content": "hi"});
+        assert_eq!(reply.raw, expected);
+    }
+}

@@ -1,0 +1,159 @@
+//! A conversation's record: one JSON line per event, only ever appended to.
+
+mod history;
+mod record;
+
+use std::{
+    fs::{File, OpenOptions},
+    io::{self, BufRead, BufReader, Write},
+    path::{Path, PathBuf},
+};
+
+use anyhow::Context;
+use creel_protocol::{ConversationId, Seq, TurnEnd, TurnId};
+pub use history::{Entry, Step, history};
+pub use record::{Call, Image, Record, Repair, Reply, Stop, ToolResult};
+
+const WRITE_FAULT: &str = "cannot write the transcript (is the disk full?)";
+
+pub struct Transcript {
+    file: File,
+    /// The records of the conversation that this one was forked from come first.
+    records: Vec<Record>,
+}
+
+impl Transcript {
+    /// A missing file is an empty conversation, and a damaged line is passed over.
+    pub fn open(dir: &Path, conversation: ConversationId) -> io::Result<Self> {
+        let mut file = OpenOptions::new().read(true).append(true).create(true).open(path(dir, conversation))?;
+        let (mut records, whole) = read(&file)?;
+        if !whole {
+            file.write_all(b"\n")?;
+        }
+        if let Some(&Record::Fork { parent, records: count }) = records.first() {
+            records.splice(..0, inherited(dir, parent).into_iter().take(count));
+        }
+        Ok(Self { file, records })
+    }
+
+    /// Starts an empty transcript from the parent's finished turns. They are referred to, not copied.
+    pub fn fork_from(&mut self, dir: &Path, parent: ConversationId) -> anyhow::Result<()> {
+        if !self.records.is_empty() {
+            return Ok(());
+        }
+        self.records = inherited(dir, parent);
+        let finished = self.records.iter().rposition(|record| matches!(record, Record::End(_)));
+        self.records.truncate(finished.map_or(0, |last| last + 1));
+        self.append(Record::Fork { parent, records: self.records.len() })
+    }
+
+    pub fn append(&mut self, record: Record) -> anyhow::Result<()> {
+        let mut line = serde_json::to_vec(&record)?;
+        line.push(b'\n');
+        self.file.write_all(&line).context(WRITE_FAULT)?;
+        self.records.push(record);
+        Ok(())
+    }
+
+    /// Called before anything with an effect runs, so that not even a power cut makes it run twice.
+    pub fn sync(&self) -> anyhow::Result<()> {
+        self.file.sync_data().context(WRITE_FAULT)
+    }
+
+    pub fn records(&self) -> &[Record] {
+        &self.records
+    }
+
+    /// The records of the latest turn, from its start.
+    pub fn turn_records(&self) -> &[Record] {
+        let start = self.records.iter().rposition(|record| matches!(record, Record::Start(_)));
+        &self.records[start.unwrap_or(0)..]
+    }
+
+    pub fn current_turn(&self) -> Option<TurnId> {
+        match self.turn_records().first() {
+            Some(Record::Start(turn)) => Some(*turn),
+            _ => None,
+        }
+    }
+
+    /// Only the latest turn can be asked for again: the orchestrator opens no turn before the last is settled.
+    pub fn end_of(&self, turn: TurnId) -> Option<&TurnEnd> {
+        match self.records.last() {
+            Some(Record::End(end)) if end.turn == turn => Some(end),
+            _ => None,
+        }
+    }
+
+    /// The messages that the latest turn has taken in.
+    pub fn consumed(&self) -> Vec<Seq> {
+        let inputs = self.turn_records().iter().filter_map(|record| match record {
+            Record::Input { seqs, .. } => Some(seqs),
+            _ => None,
+        });
+        inputs.flatten().copied().collect()
+    }
+}
+
+fn path(dir: &Path, conversation: ConversationId) -> PathBuf {
+    dir.join(format!("{conversation}.jsonl"))
+}
+
+fn inherited(dir: &Path, parent: ConversationId) -> Vec<Record> {
+    File::open(path(dir, parent)).and_then(|file| read(&file)).map(|(records, _)| records).unwrap_or_default()
+}
+
+/// Also says whether the last line is whole.
+fn read(file: &File) -> io::Result<(Vec<Record>, bool)> {
+    let (mut reader, mut line) = (BufReader::new(file), Vec::new());
+    let (mut records, mut whole) = (Vec::new(), true);
+    while reader.read_until(b'\n', &mut line)? > 0 {
+        whole = line.ends_with(b"\n");
+        match serde_json::from_slice(&line) {
+            Ok(record) => records.push(record),
+            Err(error) => log!("passed over a damaged line of a transcript: {error}"),
+        }
+        line.clear();
+    }
+    Ok((records, whole))
+}
+
+#[cfg(test)]
+mod tests {
+    use creel_protocol::Outcome;
+
+    use super::*;
+
+    fn input(seq: i64) -> Record {
+        Record::Input { seqs: vec![Seq(seq)], text: format!("message {seq}") }
+    }
+
+    #[test]
+    fn a_transcript_cut_at_any_byte_goes_on() {
+        let (dir, id) = (tempfile::tempdir().unwrap(), ConversationId::generate());
+        let mut transcript = Transcript::open(dir.path(), id).unwrap();
+        transcript.append(input(1)).unwrap();
+        let first = std::fs::read(path(dir.path(), id)).unwrap().len();
+        transcript.append(input(2)).unwrap();
+        let bytes = std::fs::read(path(dir.path(), id)).unwrap();
+        for cut in first..bytes.len() - 1 {
+            std::fs::write(path(dir.path(), id), &bytes[..cut]).unwrap();
+            Transcript::open(dir.path(), id).unwrap().append(input(3)).unwrap();
+            assert_eq!(Transcript::open(dir.path(), id).unwrap().consumed(), [Seq(1), Seq(3)]);
+        }
+    }
+
+    #[test]
+    fn a_fork_holds_the_turns_that_were_finished_when_it_was_made() {
+        let dir = tempfile::tempdir().unwrap();
+        let (parent_id, fork_id, turn) = (ConversationId::generate(), ConversationId::generate(), TurnId::generate());
+        let end = || Record::End(TurnEnd { turn, outcome: Outcome::Stopped, consumed: Vec::new() });
+        let mut parent = Transcript::open(dir.path(), parent_id).unwrap();
+        [input(1), end(), input(2)].into_iter().for_each(|record| parent.append(record).unwrap());
+        let mut fork = Transcript::open(dir.path(), fork_id).unwrap();
+        fork.fork_from(dir.path(), parent_id).unwrap();
+        fork.append(input(3)).unwrap();
+        parent.append(end()).unwrap();
+        assert_eq!(Transcript::open(dir.path(), fork_id).unwrap().consumed(), [Seq(1), Seq(3)]);
+    }
+}

@@ -1,0 +1,102 @@
+//! The lines of a transcript. This is a stored format: add to it, and change nothing.
+
+use creel_protocol::{Api, ConversationId, Seq, TurnEnd, TurnId};
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Record {
+    /// The history begins with this many records of another conversation.
+    Fork {
+        parent: ConversationId,
+        records: usize,
+    },
+    Start(TurnId),
+    Input {
+        seqs: Vec<Seq>,
+        text: String,
+    },
+    Reply(Reply),
+    /// The result of the latest reply's call at `index`.
+    Result {
+        index: usize,
+        result: ToolResult,
+    },
+    Repair(Repair),
+    End(TurnEnd),
+}
+
+/// One whole reply of the model.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Reply {
+    pub text: String,
+    pub calls: Vec<Call>,
+    pub stop: Stop,
+    pub api: Api,
+    /// The reply in that API's own form, so that signatures and fields we do not know go back as they came.
+    /// Another API is given `text` and `calls`.
+    pub raw: Value,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Call {
+    pub id: String,
+    pub name: String,
+    /// `None` if the model's JSON was broken or cut off.
+    pub arguments: Option<Value>,
+}
+
+impl Call {
+    pub fn parse_arguments(json: &str) -> Option<Value> {
+        let json = if json.trim().is_empty() { "{}" } else { json };
+        serde_json::from_str(json).ok().filter(Value::is_object)
+    }
+
+    /// Both APIs reject a history in which a call's arguments are no object.
+    pub fn valid_arguments(&self) -> Value {
+        self.arguments.clone().unwrap_or_else(|| Value::Object(Default::default()))
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Stop {
+    Finished,
+    /// The API wants to be called again to go on.
+    Paused,
+    OutputLimit,
+    Refused,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct ToolResult {
+    pub text: String,
+    pub is_error: bool,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub image: Option<Image>,
+}
+
+impl ToolResult {
+    pub fn ok(text: impl Into<String>) -> Self {
+        Self { text: text.into(), ..Self::default() }
+    }
+
+    pub fn error(text: impl Into<String>) -> Self {
+        Self { is_error: true, ..Self::ok(text) }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Image {
+    pub media_type: String,
+    pub base64: String,
+}
+
+/// The API rejected something stored before this record, which is left out from now on.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Repair {
+    Thinking,
+    Images,
+}

@@ -1,0 +1,73 @@
+//! Making, showing and removing groups.
+
+use std::path::PathBuf;
+
+use chrono::Utc;
+use serde::{Deserialize, Serialize};
+
+use super::{Actions, Reply};
+use crate::{
+    config::{Allowance, GroupSettings},
+    names::GroupName,
+    queue::SandboxState,
+    refusal::refuse,
+    store::{Db, Spent},
+};
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct GroupView {
+    pub name: GroupName,
+    pub folder: PathBuf,
+    pub sandbox: SandboxState,
+    /// Messages that are waiting or being worked on.
+    pub backlog: u64,
+    pub model: Option<String>,
+    pub image: String,
+    pub today: Spent,
+    pub budget: Allowance,
+    pub settings: GroupSettings,
+    pub problem: Option<String>,
+}
+
+impl Actions {
+    pub(super) fn group_views(&self, db: &Db) -> anyhow::Result<Vec<GroupView>> {
+        self.groups.names()?.iter().map(|name| self.group_view(db, name)).collect()
+    }
+
+    pub(super) fn group_view(&self, db: &Db, name: &GroupName) -> anyhow::Result<GroupView> {
+        let (settings, problem) = match self.groups.load(name) {
+            Ok(group) => (group.settings, group.problem),
+            Err(error) => (Default::default(), Some(format!("{error:#}"))),
+        };
+        let notes = self.board.notes();
+        Ok(GroupView {
+            name: name.clone(),
+            folder: self.groups.home().group(name),
+            sandbox: notes.sandboxes.get(name).copied().unwrap_or_default(),
+            backlog: db.backlog(name)?,
+            model: self.settings.model_of(&settings).map(Into::into),
+            image: self.settings.image_of(&settings).into(),
+            today: db.spent(self.today(), Some(name))?,
+            budget: self.settings.budget.for_group(&settings.budget),
+            settings: GroupSettings::clone(&settings),
+            problem: problem.or_else(|| notes.start_faults.get(name).cloned()),
+        })
+    }
+
+    pub(super) fn add_group(&self, db: &Db, name: &GroupName) -> anyhow::Result<Reply> {
+        self.groups.create(name)?;
+        self.group_view(db, name).map(|view| Reply::Group(Box::new(view)))
+    }
+
+    pub(super) fn remove_group(&self, db: &Db, name: &GroupName) -> anyhow::Result<Reply> {
+        if name.is_main() {
+            refuse!(Conflict, "`main` is the admin group, and cannot be removed.");
+        }
+        // The dot keeps the label from ever being a group's name.
+        let label = format!("{name}.{}", Utc::now().format("%Y%m%d-%H%M%S%.3f"));
+        db.stop_work(name, None)?;
+        db.archive_history(name, &label)?;
+        let archive = self.groups.archive(name, &label)?;
+        Ok(Reply::done(format!("Removed `{name}`. Its files are kept in {}.", archive.display())))
+    }
+}

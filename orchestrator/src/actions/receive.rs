@@ -1,0 +1,91 @@
+//! The way in for a chat message: it is committed, and then either answered at once or put in the inbox.
+
+use creel_protocol::{Seq, Source};
+
+use super::{Actions, Caller, Reply, Who, commands};
+use crate::{
+    config::HOW_TO_CONNECT,
+    fail_point,
+    names::{ChatId, GroupName},
+    refusal::refuse,
+    store::{Db, InputKind, NewInput, NewMessage, Outgoing, Priority},
+};
+
+pub const MAX_TEXT_BYTES: usize = 256 << 10;
+const MAX_ID_BYTES: usize = 256;
+
+pub struct Incoming {
+    pub group: GroupName,
+    pub chat: ChatId,
+    pub sender: String,
+    pub from_owner: bool,
+    pub text: String,
+    /// The channel's id for it. The same id again is the same message.
+    pub id: Option<String>,
+}
+
+impl Incoming {
+    /// From the owner, in the group's local chat.
+    pub fn local(group: GroupName, text: String, id: Option<String>) -> Self {
+        Self { chat: ChatId::local(&group), group, sender: "Owner".into(), from_owner: true, text, id }
+    }
+}
+
+impl Actions {
+    /// Returns once the message is on disk.
+    pub async fn receive(&self, incoming: Incoming) -> anyhow::Result<Seq> {
+        self.groups.require(&incoming.group)?;
+        if incoming.text.trim().is_empty() {
+            refuse!(Invalid, "The message is empty.");
+        }
+        if incoming.text.len() > MAX_TEXT_BYTES {
+            refuse!(TooLarge, "A message may have at most 256 KiB. Put a longer text in the group's workspace.");
+        }
+        if incoming.id.as_ref().is_some_and(|id| id.is_empty() || id.len() > MAX_ID_BYTES) {
+            refuse!(Invalid, "A message's id has 1 to {MAX_ID_BYTES} bytes.");
+        }
+        fail_point::reach("message-received");
+        let this = self.clone();
+        let seq = self.store.run(move |db| this.receive_in(db, &incoming)).await?;
+        fail_point::reach("message-committed");
+        Ok(seq)
+    }
+
+    fn receive_in(&self, db: &Db, incoming: &Incoming) -> anyhow::Result<Seq> {
+        let Incoming { group, chat, sender, from_owner, text, id } = incoming;
+        let message = NewMessage { group, chat, sender, text, external_id: id.as_deref() };
+        if let Some(seq) = db.known_message(&message)? {
+            return Ok(seq);
+        }
+        let seq = db.add_message(&message)?;
+        let who = if *from_owner { Who::Owner { message: Some(seq) } } else { Who::Member { sender: sender.clone() } };
+        let caller = Caller { who, group: group.clone(), chat: chat.clone() };
+        let answer = match commands::parse(text) {
+            Some(Ok(action)) => {
+                self.perform_in(db, &caller, &action)?.map_or_else(|refusal| refusal.message, |reply| reply.to_string())
+            }
+            Some(Err(usage)) => usage,
+            None if self.settings.provider.is_none() => HOW_TO_CONNECT.into(),
+            None => return queue(db, &caller, seq, InputKind::Prompt).map(|()| seq),
+        };
+        if !answer.is_empty() {
+            db.send(&Outgoing { reply_to: Some(seq), ..Outgoing::notice(group, chat, &answer) })?;
+        }
+        Ok(seq)
+    }
+}
+
+fn queue(db: &Db, caller: &Caller, seq: Seq, kind: InputKind) -> anyhow::Result<()> {
+    let source = if matches!(caller.who, Who::Owner { .. }) { Source::Owner } else { Source::Member };
+    let conversation = &db.chat_conversation(&caller.group, &caller.chat)?;
+    db.add_input(&NewInput { seq, conversation, kind, source, priority: Priority::Person })
+}
+
+/// The command waits in the chat's conversation like any message, and its output is its answer.
+pub(super) fn queue_shell(db: &Db, caller: &Caller, command: &str) -> anyhow::Result<Reply> {
+    let Who::Owner { message: Some(seq) } = caller.who else {
+        refuse!(Invalid, "Send `/sh {command}` to the group as a message.");
+    };
+    queue(db, caller, seq, InputKind::Shell)?;
+    Ok(Reply::done(""))
+}

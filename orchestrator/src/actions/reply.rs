@@ -1,0 +1,100 @@
+//! The results of actions, and their one wording for chats, agents and the terminal.
+
+use std::fmt::{self, Display, Formatter};
+
+use creel_protocol::text::one_line;
+use serde::{Deserialize, Serialize};
+
+use super::{groups::GroupView, status::Status};
+use crate::{
+    config::Money,
+    store::{AuditEntry, DayUsage, Spent},
+};
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Reply {
+    Done { message: String },
+    Status(Status),
+    Usage(Vec<DayUsage>),
+    Audit(Vec<AuditEntry>),
+    Groups(Vec<GroupView>),
+    Group(Box<GroupView>),
+}
+
+impl Reply {
+    pub fn done(message: impl Into<String>) -> Self {
+        Self::Done { message: message.into() }
+    }
+
+    /// The JSON of what it holds, without the name of its kind.
+    pub fn content(&self) -> serde_json::Value {
+        match serde_json::to_value(self) {
+            Ok(serde_json::Value::Object(kind)) => kind.into_values().next().unwrap_or_default(),
+            _ => serde_json::Value::Null,
+        }
+    }
+}
+
+impl Display for Reply {
+    fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        f.write_str(&match self {
+            Self::Done { message } => message.clone(),
+            Self::Status(status) => status_text(status),
+            Self::Usage(days) => list(days, "No model calls in that time.", |usage| {
+                format!("{} {}: {}", usage.day, usage.group, spent(usage.spent))
+            }),
+            Self::Audit(entries) => list(entries, "No actions yet.", |entry| {
+                let AuditEntry { at, group, caller, action, refused, result } = entry;
+                let (at, verdict) = (at.format("%F %TZ"), if *refused { "refused: " } else { "" });
+                format!("{at} {caller} in {group}: {} → {verdict}{}", one_line(action, 200), one_line(result, 120))
+            }),
+            Self::Groups(groups) => list(groups, "No groups.", group_line),
+            Self::Group(group) => group_text(group),
+        })
+    }
+}
+
+fn list<T>(items: &[T], empty: &str, line: impl Fn(&T) -> String) -> String {
+    if items.is_empty() { empty.into() } else { items.iter().map(line).collect::<Vec<_>>().join("\n") }
+}
+
+fn spent(Spent { calls, tokens, money }: Spent) -> String {
+    let cost = if money == Money(0) { String::new() } else { format!(", cost {money}") };
+    format!("{tokens} tokens in {calls} {}{cost}", if calls == 1 { "call" } else { "calls" })
+}
+
+fn group_line(group: &GroupView) -> String {
+    let GroupView { name, sandbox, backlog, today, problem, .. } = group;
+    let problem = if problem.is_some() { ", has a problem" } else { "" };
+    format!("{name}: sandbox {sandbox}, {backlog} unanswered, {} tokens today{problem}", today.tokens)
+}
+
+fn group_text(group: &GroupView) -> String {
+    let chats = group.settings.chats.iter().map(|chat| format!(", {chat}")).collect::<String>();
+    let mut lines = vec![
+        format!("Group: {}", group.name),
+        format!("Folder: {}", group.folder.display()),
+        format!("Chats: local{chats}"),
+        format!("Model: {}", group.model.as_deref().unwrap_or("none")),
+        format!("Sandbox: {}, image {}", group.sandbox, group.image),
+        format!("Unanswered: {}", group.backlog),
+        format!("Today: {}, of a budget of {} tokens", spent(group.today), group.budget.tokens),
+    ];
+    lines.extend(group.problem.iter().map(|problem| format!("Problem: {problem}")));
+    lines.join("\n")
+}
+
+fn status_text(status: &Status) -> String {
+    let mut lines = vec![
+        format!("Creel {}", status.version),
+        format!("Model: {}", status.model.as_deref().unwrap_or("none; run `creel setup`")),
+        format!("Sandboxes: {} of {}", status.sandboxes, status.max_sandboxes),
+        format!("Today: {}, of a budget of {} tokens", spent(status.today), status.budget.tokens),
+    ];
+    lines.extend((status.unsent > 0).then(|| format!("Replies waiting for their channel: {}", status.unsent)));
+    lines.extend(status.problems.iter().map(|problem| format!("Problem: {problem}")));
+    lines.push(String::new());
+    lines.extend(status.groups.iter().map(group_line));
+    lines.join("\n")
+}

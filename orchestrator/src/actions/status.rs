@@ -1,0 +1,67 @@
+//! What Creel is doing, and what it has spent.
+
+use chrono::{Days, NaiveDate, Utc};
+use serde::{Deserialize, Serialize};
+
+use super::{Actions, Reply, groups::GroupView};
+use crate::{
+    config::Allowance,
+    names::GroupName,
+    queue::SandboxState,
+    store::{Db, Spent},
+};
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Status {
+    pub version: String,
+    /// The value of the `creel.installation` label on its containers.
+    pub installation: String,
+    pub model: Option<String>,
+    pub sandboxes: usize,
+    pub max_sandboxes: usize,
+    /// Replies that wait for their channel.
+    pub unsent: u64,
+    pub today: Spent,
+    pub budget: Allowance,
+    pub problems: Vec<String>,
+    pub groups: Vec<GroupView>,
+}
+
+impl Actions {
+    pub(super) fn today(&self) -> NaiveDate {
+        Utc::now().with_timezone(&self.settings.zone).date_naive()
+    }
+
+    pub(super) fn status(&self, db: &Db) -> anyhow::Result<Status> {
+        let groups = self.group_views(db)?;
+        let of_groups = groups.iter().filter_map(|group| Some(format!("{}: {}", group.name, group.problem.as_ref()?)));
+        let docker = self.board.notes().docker_fault.clone();
+        Ok(Status {
+            version: env!("CARGO_PKG_VERSION").into(),
+            installation: self.groups.home().installation()?,
+            model: self
+                .settings
+                .provider
+                .as_ref()
+                .map(|provider| format!("{} at {}", provider.model, provider.base_url)),
+            sandboxes: groups.iter().filter(|group| group.sandbox != SandboxState::None).count(),
+            max_sandboxes: self.settings.max_sandboxes,
+            unsent: db.unsent()?,
+            today: db.spent(self.today(), None)?,
+            budget: self.settings.budget.total(),
+            problems: docker
+                .into_iter()
+                .chain(self.settings.warnings.clone())
+                .chain(self.groups.misnamed()?)
+                .chain(of_groups)
+                .collect(),
+            groups,
+        })
+    }
+
+    pub(super) fn usage(&self, db: &Db, group: Option<&GroupName>, days: Option<u16>) -> anyhow::Result<Reply> {
+        let mut usage = db.usage_since(self.today() - Days::new(days.unwrap_or(7).saturating_sub(1).into()))?;
+        usage.retain(|day| group.is_none_or(|group| day.group == *group));
+        Ok(Reply::Usage(usage))
+    }
+}

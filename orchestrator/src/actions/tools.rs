@@ -1,0 +1,75 @@
+//! Actions as an agent's tools. Their descriptions and schemas come from [`Action`] itself.
+
+use std::sync::LazyLock;
+
+use creel_protocol::ToolSpec;
+use schemars::generate::SchemaSettings;
+use serde_json::{Value, json};
+
+use super::Action;
+use crate::names::GroupName;
+
+/// What is offered is a convenience. What is allowed is for `authorise` to say.
+const FOR_EVERY_GROUP: &[&str] = &["send_message", "send_file"];
+
+static ALL: LazyLock<Vec<ToolSpec>> = LazyLock::new(|| {
+    let generator = SchemaSettings::draft07().with(|settings| settings.inline_subschemas = true).into_generator();
+    let schema = generator.into_root_schema_for::<Action>().to_value();
+    let specs = schema["oneOf"].as_array().into_iter().flatten().filter_map(|variant| {
+        let (name, arguments) = variant["properties"].as_object()?.iter().next()?;
+        let description = variant["description"].as_str().unwrap_or_default().replace('\n', " ");
+        Some(ToolSpec { name: name.clone(), description, schema: plain(arguments) })
+    });
+    specs.collect()
+});
+
+pub fn tools_of(_group: &GroupName) -> Vec<ToolSpec> {
+    ALL.iter().filter(|spec| FOR_EVERY_GROUP.contains(&spec.name.as_str())).cloned().collect()
+}
+
+pub fn parse(tool: &str, arguments: Value) -> Result<Action, String> {
+    serde_json::from_value(json!({tool: arguments}))
+        .map_err(|error| format!("The arguments do not fit this tool: {error}"))
+}
+
+/// Keeps the part of JSON Schema that every provider takes. An optional argument is one that is not required.
+fn plain(schema: &Value) -> Value {
+    let mut kept = json!({"type": schema["type"].get(0).unwrap_or(&schema["type"])});
+    if let Some(choices) = schema["enum"].as_array() {
+        kept["enum"] = choices.iter().filter(|choice| !choice.is_null()).cloned().collect();
+    }
+    if let Some(description) = schema["description"].as_str() {
+        kept["description"] = description.replace('\n', " ").into();
+    }
+    if let Some(items) = schema.get("items") {
+        kept["items"] = plain(items);
+    }
+    if kept["type"] == "object" {
+        let properties = schema["properties"].as_object().into_iter().flatten();
+        kept["properties"] =
+            Value::Object(properties.map(|(name, property)| (name.clone(), plain(property))).collect());
+    }
+    if let Some(required) = schema.get("required") {
+        kept["required"] = required.clone();
+    }
+    kept
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_tool_has_a_description_and_plainly_typed_arguments() {
+        let tools = tools_of(&GroupName::main());
+        let schema = json!({"type": "object", "properties": {"path": {"type": "string"}, "text": {"type": "string"}}, "required": ["path"]});
+        assert_eq!(tools.iter().find(|tool| tool.name == "send_file").unwrap().schema, schema);
+        for tool in tools {
+            assert!(!tool.description.is_empty(), "{}", tool.name);
+            assert!(
+                tool.schema["properties"].as_object().unwrap().values().all(|property| property["type"].is_string()),
+                "{tool:?}"
+            );
+        }
+    }
+}

@@ -1,0 +1,94 @@
+//! The command line.
+
+mod arguments;
+mod chat;
+mod client;
+mod logs;
+mod screen;
+mod send;
+mod serve;
+mod setup;
+
+use std::{
+    io::{IsTerminal, Write},
+    process::ExitCode,
+    sync::Arc,
+};
+
+use arguments::{Arguments, Command, GroupCommand};
+use clap::Parser;
+use client::Client;
+
+use crate::{
+    actions::Action,
+    config::{Home, Settings},
+};
+
+pub fn main() -> ExitCode {
+    #[allow(deprecated, reason = "ring has no post-quantum key exchange, and builds in a fraction of AWS-LC's time")]
+    let _ = rustls::crypto::ring::default_provider().install_default();
+    let arguments = Arguments::parse();
+    let result = tokio::runtime::Runtime::new().map_err(Into::into).and_then(|runtime| {
+        let result = runtime.block_on(run(arguments));
+        // A read of standard input may still be blocked.
+        runtime.shutdown_background();
+        result
+    });
+    result.unwrap_or_else(|error| {
+        eprintln!("creel: {}", printable(&format!("{error:#}")));
+        ExitCode::FAILURE
+    })
+}
+
+async fn run(Arguments { command, json }: Arguments) -> anyhow::Result<ExitCode> {
+    let home = Home::from_environment()?;
+    let mut settings = Settings::load(&home)?;
+    let on_terminal = std::io::stdin().is_terminal() && std::io::stdout().is_terminal();
+    if matches!(command, Command::Serve | Command::Chat { .. })
+        && on_terminal
+        && setup::offer_once(&home, &settings).await?
+    {
+        settings = Settings::load(&home)?;
+    }
+    settings.warnings.iter().for_each(|warning| eprintln!("creel: {warning}"));
+    let settings = Arc::new(settings);
+
+    let action = match command {
+        Command::Serve => return serve::foreground(&home, settings).await,
+        Command::Setup => return setup::run(&home).await.map(|_| ExitCode::SUCCESS),
+        Command::Chat { group } if on_terminal => {
+            return serve::meanwhile(&home, settings, |remote| chat::run(remote, group)).await;
+        }
+        Command::Chat { group } => return serve::meanwhile(&home, settings, |remote| send::piped(remote, group)).await,
+        Command::Send(send) => return send::run(&home, settings, send).await,
+        Command::Logs { group, follow } => return logs::run(&home, settings, &group, follow).await,
+        Command::Status => Action::Status {},
+        Command::Usage { group, days } => Action::Usage { group, days: Some(days) },
+        Command::Audit { limit } => Action::Audit { limit: Some(limit) },
+        Command::Group(GroupCommand::Add { group }) => Action::AddGroup { group },
+        Command::Group(GroupCommand::List) => Action::ListGroups {},
+        Command::Group(GroupCommand::Show { group }) => Action::ShowGroup { group: Some(group) },
+        Command::Group(GroupCommand::Remove { group }) => Action::RemoveGroup { group },
+    };
+    let client = Client::open(&home, settings).await?;
+    if matches!((&action, &client), (Action::Status {}, Client::Offline(_))) {
+        anyhow::bail!(
+            "Creel is not running for {}. Start it with `creel serve` or `creel chat`.",
+            home.root().display()
+        );
+    }
+    let reply = client.perform(action).await?;
+    print(&if json { serde_json::to_string_pretty(&reply.content())? } else { reply.to_string() });
+    Ok(ExitCode::SUCCESS)
+}
+
+/// Prints a line. A reader that has gone, such as `head`, is no error.
+fn print(text: &str) {
+    let mut stdout = std::io::stdout();
+    let _ = if stdout.is_terminal() { writeln!(stdout, "{}", printable(text)) } else { writeln!(stdout, "{text}") };
+}
+
+/// Text from a sandbox must not steer the terminal.
+fn printable(text: &str) -> String {
+    console::strip_ansi_codes(text).replace(|character: char| character.is_control() && !"\n\t".contains(character), "")
+}

@@ -1,0 +1,85 @@
+//! Variables from the environment and from `.env`, each knowing where it came from.
+
+use std::{collections::BTreeMap, fmt::Display, path::Path, str::FromStr};
+
+use anyhow::{anyhow, bail};
+
+use super::dotenv;
+use crate::names::nearest;
+
+const KNOWN: &[&str] = &[
+    "CREEL_HOME",
+    "CREEL_LISTEN",
+    "CREEL_API_TOKEN",
+    "CREEL_PROVIDER",
+    "CREEL_MODEL",
+    "CREEL_IMAGE",
+    "CREEL_MAX_SANDBOXES",
+    "CREEL_IDLE_TIMEOUT",
+    "CREEL_TURN_TIMEOUT",
+    "CREEL_RUNNER",
+    "ASSISTANT_NAME",
+    "TZ",
+    "DOCKER_HOST",
+    "ANTHROPIC_API_KEY",
+    "ANTHROPIC_AUTH_TOKEN",
+    "ANTHROPIC_BASE_URL",
+    "OPENAI_API_KEY",
+    "OPENAI_BASE_URL",
+    "HTTP_PROXY",
+    "HTTPS_PROXY",
+    "NO_PROXY",
+];
+
+struct Variable {
+    value: String,
+    /// `file:line`, or `None` for the environment.
+    origin: Option<String>,
+}
+
+/// The environment wins over `.env`. An empty value counts as unset.
+pub struct Env(BTreeMap<String, Variable>);
+
+impl Env {
+    pub fn load(dotenv_file: &Path, process: impl IntoIterator<Item = (String, String)>) -> anyhow::Result<Self> {
+        let from_file = dotenv::read(dotenv_file)?.into_iter().map(|line| {
+            (
+                line.name,
+                Variable { value: line.value, origin: Some(format!("{}:{}", dotenv_file.display(), line.number)) },
+            )
+        });
+        let from_process = process.into_iter().map(|(name, value)| {
+            // The proxy variables are written in either case by custom.
+            let name = if name.ends_with("_proxy") { name.to_uppercase() } else { name };
+            (name, Variable { value, origin: None })
+        });
+        Ok(Self(from_file.chain(from_process).filter(|(_, variable)| !variable.value.trim().is_empty()).collect()))
+    }
+
+    pub fn get<T: FromStr<Err: Display>>(&self, name: &str) -> anyhow::Result<Option<T>> {
+        let Some(variable) = self.0.get(name) else { return Ok(None) };
+        let origin = variable.origin.as_deref().unwrap_or("in the environment");
+        variable.value.trim().parse().map(Some).map_err(|error| anyhow!("{origin}: {name}: {error}"))
+    }
+
+    /// An unknown `CREEL_` name in `.env` is an error. Other likely slips may belong to another program, and are
+    /// returned as warnings.
+    pub fn check_names(&self) -> anyhow::Result<Vec<String>> {
+        let mut warnings = Vec::new();
+        for (name, variable) in self.0.iter().filter(|(name, _)| !KNOWN.contains(&name.as_str())) {
+            let closest = nearest(name, KNOWN.iter().copied()).unwrap_or_default();
+            let slip = strsim::damerau_levenshtein(name, closest) <= name.len() / 5 || closest.ends_with(name);
+            let report = |origin| format!("{origin}: unknown setting `{name}`; did you mean `{closest}`?");
+            match (variable.origin.as_deref(), name.starts_with("CREEL_")) {
+                (Some(origin), true) => bail!(report(origin)),
+                (Some(origin), false) if slip => warnings.push(report(origin)),
+                (None, true) => warnings.push(report("in the environment")),
+                _ => {}
+            }
+        }
+        if let Some(Variable { origin: Some(origin), .. }) = self.0.get("CREEL_HOME") {
+            warnings.push(format!("{origin}: CREEL_HOME has no effect here; set it in the environment"));
+        }
+        Ok(warnings)
+    }
+}

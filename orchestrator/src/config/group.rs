@@ -1,0 +1,18 @@
+//! What `group.toml` can say.
+
+use serde::{Deserialize, Serialize};
+
+use super::budget::GroupBudget;
+use crate::names::ChatId;
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct GroupSettings {
+    /// Chats beside the group's local one.
+    pub chats: Vec<ChatId>,
+    pub trigger: Option<String>,
+    pub requires_trigger: Option<bool>,
+    pub model: Option<String>,
+    pub image: Option<String>,
+    pub budget: GroupBudget,
+}

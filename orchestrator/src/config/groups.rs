@@ -1,0 +1,206 @@
+//! The groups on disk. Each use reads the files afresh, so an edit by hand needs no restart.
+
+use std::{
+    collections::HashMap,
+    fs,
+    path::{Path, PathBuf},
+    sync::{Arc, Mutex, PoisonError},
+};
+
+use anyhow::{Context, anyhow};
+
+use super::{GroupSettings, Home, private_dir, read_text, toml_file, write_private};
+use crate::{
+    names::{GroupName, nearest},
+    refusal::{Kind, refuse},
+};
+
+const GROUP_TOML: &str = include_str!("../../../groups/main/group.toml");
+const MAIN_INSTRUCTIONS: &str = include_str!("../../../groups/main/AGENTS.md");
+const GLOBAL_INSTRUCTIONS: &str = include_str!("../../../groups/global/AGENTS.md");
+const INSTRUCTIONS_BYTES: usize = 100_000;
+
+#[derive(Clone)]
+pub struct Group {
+    /// The last good settings.
+    pub settings: Arc<GroupSettings>,
+    /// What is wrong with the file as it is now.
+    pub problem: Option<String>,
+}
+
+/// A file's text, with what it means.
+type Parsed = (String, Arc<GroupSettings>);
+
+#[derive(Clone)]
+pub struct Groups {
+    home: Home,
+    /// Each group's last good file.
+    good: Arc<Mutex<HashMap<GroupName, Parsed>>>,
+}
+
+impl Groups {
+    /// Makes `global` and `main` if they are missing.
+    pub fn open(home: &Home) -> anyhow::Result<Self> {
+        let groups = Self { home: home.clone(), good: Arc::default() };
+        if !home.global().exists() {
+            create_folder(&home.global(), &[("AGENTS.md", GLOBAL_INSTRUCTIONS)])?;
+        }
+        if !groups.exists(&GroupName::main()) {
+            create_folder(
+                &home.group(&GroupName::main()),
+                &[("AGENTS.md", MAIN_INSTRUCTIONS), ("group.toml", GROUP_TOML)],
+            )?;
+        }
+        Ok(groups)
+    }
+
+    pub fn home(&self) -> &Home {
+        &self.home
+    }
+
+    pub fn exists(&self, name: &GroupName) -> bool {
+        self.home.group(name).is_dir()
+    }
+
+    pub fn require(&self, name: &GroupName) -> anyhow::Result<()> {
+        if self.exists(name) {
+            return Ok(());
+        }
+        let names = self.names()?;
+        let closest = nearest(name.as_str(), names.iter().map(GroupName::as_str)).unwrap_or("main");
+        refuse!(NotFound, "There is no group `{name}`. Did you mean `{closest}`? `creel group add {name}` makes it.")
+    }
+
+    pub fn names(&self) -> anyhow::Result<Vec<GroupName>> {
+        let folders = creel_protocol::mailbox::names(&self.home.groups()).context("cannot list the groups")?;
+        let mut names: Vec<GroupName> =
+            folders.iter().flat_map(|folder| folder.parse()).filter(|name| self.exists(name)).collect();
+        names.sort();
+        names.dedup();
+        Ok(names)
+    }
+
+    /// A sentence for each folder that looks like a group and is passed over for its name.
+    pub fn misnamed(&self) -> anyhow::Result<Vec<String>> {
+        let folders = creel_protocol::mailbox::names(&self.home.groups())?.into_iter();
+        let folders = folders.filter(|folder| {
+            folder != "global" && !folder.starts_with('.') && self.home.groups().join(folder).is_dir()
+        });
+        let problems = folders.filter_map(|folder| match folder.parse::<GroupName>() {
+            Ok(name) if name.as_str() == folder => None,
+            Ok(name) => Some(format!("the folder groups/{folder} is passed over; rename it to {name}")),
+            Err(problem) => Some(format!("a folder in groups/ is passed over: {problem}")),
+        });
+        Ok(problems.collect())
+    }
+
+    /// Fails only if the group is missing, or its file has never been good.
+    pub fn load(&self, name: &GroupName) -> anyhow::Result<Group> {
+        self.require(name)?;
+        let (path, backup) = (self.home.group_file(name), self.home.group_state(name).join("last-good.toml"));
+        let mut good = self.good.lock().unwrap_or_else(PoisonError::into_inner);
+        let current = read_text(&path).and_then(|text| match (text, good.get(name)) {
+            (Some(text), Some((known, settings))) if text == *known => Ok(Arc::clone(settings)),
+            (Some(text), _) => {
+                let settings: Arc<GroupSettings> = Arc::new(toml_file::parse(&path, &text)?);
+                if let Err(error) = keep_copy(&backup, &text) {
+                    tracing::warn!("{error:#}");
+                }
+                good.insert(name.clone(), (text, Arc::clone(&settings)));
+                Ok(settings)
+            }
+            // The defaults may allow more than the lost file did.
+            (None, _) if backup.exists() => Err(anyhow!("{} is missing; put it back, even empty", path.display())),
+            (None, _) => Ok(Arc::default()),
+        });
+        let problem = match current {
+            Ok(settings) => return Ok(Group { settings, problem: None }),
+            Err(error) => format!("{error:#}"),
+        };
+        let settings = match (good.get(name), read_text(&backup)?) {
+            (Some((_, settings)), _) => Arc::clone(settings),
+            (None, Some(text)) => Arc::new(toml_file::parse(&backup, &text)?),
+            (None, None) => return Err(Kind::Conflict.because(problem).into()),
+        };
+        Ok(Group { settings, problem: Some(problem) })
+    }
+
+    /// The owner's instructions for every group, and for this one.
+    pub fn instructions(&self, name: &GroupName) -> anyhow::Result<[String; 2]> {
+        let read = |folder: PathBuf| {
+            let path = folder.join("AGENTS.md");
+            let text = read_text(&path)?.unwrap_or_default();
+            anyhow::ensure!(
+                text.len() <= INSTRUCTIONS_BYTES,
+                "{} is over the limit of 100 KB; shorten it",
+                path.display()
+            );
+            Ok(text)
+        };
+        Ok([read(self.home.global())?, read(self.home.group(name))?])
+    }
+
+    pub fn create(&self, name: &GroupName) -> anyhow::Result<()> {
+        if self.exists(name) {
+            refuse!(Conflict, "The group `{name}` exists already.");
+        }
+        create_folder(&self.home.group(name), &[("AGENTS.md", ""), ("group.toml", GROUP_TOML)])
+    }
+
+    /// Moves the group's folder and its state to `state/removed/<label>`, and returns that folder.
+    pub fn archive(&self, name: &GroupName, label: &str) -> anyhow::Result<PathBuf> {
+        let archive = self.home.state("removed").join(label);
+        private_dir(&archive)?;
+        for (from, to) in [(self.home.group(name), "group"), (self.home.group_state(name), "state")] {
+            if from.exists() {
+                fs::rename(&from, archive.join(to)).with_context(|| format!("cannot move {}", from.display()))?;
+            }
+        }
+        self.good.lock().unwrap_or_else(PoisonError::into_inner).remove(name);
+        Ok(archive)
+    }
+}
+
+fn keep_copy(backup: &Path, text: &str) -> anyhow::Result<()> {
+    if read_text(backup)?.as_deref() == Some(text) {
+        return Ok(());
+    }
+    private_dir(backup.parent().unwrap_or(backup))?;
+    write_private(backup, text)
+}
+
+/// The folder appears whole or not at all.
+fn create_folder(folder: &Path, files: &[(&str, &str)]) -> anyhow::Result<()> {
+    let draft = folder.with_file_name(format!(".{}", uuid::Uuid::new_v4().simple()));
+    let made = private_dir(&draft.join("workspace"))
+        .and_then(|()| files.iter().try_for_each(|(name, text)| write_private(&draft.join(name), text)))
+        .and_then(|()| fs::rename(&draft, folder).with_context(|| format!("cannot make {}", folder.display())));
+    made.inspect_err(|_| drop(fs::remove_dir_all(&draft)))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_last_good_settings_outlast_a_broken_edit_a_lost_file_and_a_restart() {
+        let dir = tempfile::tempdir().unwrap();
+        let (home, main) = (Home::open(dir.path()).unwrap(), GroupName::main());
+        let groups = Groups::open(&home).unwrap();
+        fs::write(home.group_file(&main), "imgae = 'x'").unwrap();
+        assert!(groups.load(&main).is_err());
+        fs::write(home.group_file(&main), "image = 'good'").unwrap();
+        assert_eq!(groups.load(&main).unwrap().problem, None);
+
+        let check = |problem: &str| {
+            for group in [groups.load(&main).unwrap(), Groups::open(&home).unwrap().load(&main).unwrap()] {
+                assert_eq!(group.settings.image.as_deref(), Some("good"));
+                assert!(group.problem.unwrap().contains(problem));
+            }
+        };
+        fs::write(home.group_file(&main), "\nimgae = 'x'").unwrap();
+        check("group.toml:2: unknown setting `imgae`; did you mean `image`?");
+        fs::remove_file(home.group_file(&main)).unwrap();
+        check("is missing");
+    }
+}

@@ -1,0 +1,93 @@
+//! The layout of the home folder. No other module spells these paths.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::Context;
+use sha2::{Digest, Sha256};
+
+use super::{private_dir, read_text, write_private};
+use crate::names::GroupName;
+
+#[derive(Clone, Debug)]
+pub struct Home(PathBuf);
+
+impl Home {
+    /// The folder that `CREEL_HOME` names, or `~/.creel`.
+    pub fn from_environment() -> anyhow::Result<Self> {
+        let named = std::env::var_os("CREEL_HOME").filter(|path| !path.is_empty()).map(PathBuf::from);
+        Self::open(&super::values::expand_tilde(&named.unwrap_or_else(|| "~/.creel".into()))?)
+    }
+
+    /// Makes the folder if it is new.
+    pub fn open(root: &Path) -> anyhow::Result<Self> {
+        private_dir(&root.join("state")).context("set CREEL_HOME to a folder that you can write")?;
+        Ok(Self(root.canonicalize()?))
+    }
+
+    pub fn root(&self) -> &Path {
+        &self.0
+    }
+
+    pub fn settings_file(&self) -> PathBuf {
+        self.0.join("creel.toml")
+    }
+
+    pub fn dotenv_file(&self) -> PathBuf {
+        self.0.join(".env")
+    }
+
+    pub fn groups(&self) -> PathBuf {
+        self.0.join("groups")
+    }
+
+    pub fn global(&self) -> PathBuf {
+        self.groups().join("global")
+    }
+
+    pub fn group(&self, group: &GroupName) -> PathBuf {
+        self.groups().join(group.as_str())
+    }
+
+    pub fn group_file(&self, group: &GroupName) -> PathBuf {
+        self.group(group).join("group.toml")
+    }
+
+    pub fn workspace(&self, group: &GroupName) -> PathBuf {
+        self.group(group).join("workspace")
+    }
+
+    pub fn global_workspace(&self) -> PathBuf {
+        self.global().join("workspace")
+    }
+
+    pub fn state(&self, name: &str) -> PathBuf {
+        self.0.join("state").join(name)
+    }
+
+    /// What Creel keeps for a group: transcripts, the agent's home, sent files and the log.
+    pub fn group_state(&self, group: &GroupName) -> PathBuf {
+        self.state("groups").join(group.as_str())
+    }
+
+    /// Holds one folder for the group's sandbox, with its mailbox and its socket.
+    pub fn group_run(&self, group: &GroupName) -> PathBuf {
+        self.state("run").join(group.as_str())
+    }
+
+    /// Marks this home folder's containers. The path is part of it, so a copy does not claim the original's.
+    pub fn installation(&self) -> anyhow::Result<String> {
+        let digest = Sha256::digest(format!("{} {}", self.lasting_random("installation")?, self.0.display()));
+        Ok(hex::encode(&digest[..6]))
+    }
+
+    /// A random value that is made on first use and kept in `state/`.
+    pub fn lasting_random(&self, name: &str) -> anyhow::Result<String> {
+        let path = self.state(name);
+        if let Some(value) = read_text(&path)?.filter(|value| !value.trim().is_empty()) {
+            return Ok(value.trim().into());
+        }
+        let value = uuid::Uuid::new_v4().simple().to_string();
+        write_private(&path, &value)?;
+        Ok(value)
+    }
+}

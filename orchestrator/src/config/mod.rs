@@ -1,0 +1,26 @@
+//! Everything that the owner writes: settings, secrets and groups, and where they live.
+
+mod budget;
+mod dotenv;
+mod env;
+mod files;
+mod group;
+mod groups;
+mod home;
+mod model;
+mod secret;
+mod settings;
+mod toml_file;
+mod values;
+
+pub use budget::{Allowance, Money, Price};
+pub use dotenv::save as save_to_dotenv;
+pub use env::Env;
+pub use files::{private_dir, read_text, write_private};
+pub use group::GroupSettings;
+pub use groups::Groups;
+pub use home::Home;
+pub use model::{Credential, HOW_TO_CONNECT, Provider};
+pub use secret::{Redactor, Secret};
+pub use settings::Settings;
+pub use values::{Span, WebUrl};

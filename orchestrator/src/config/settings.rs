@@ -1,0 +1,242 @@
+//! The settings of the whole installation: the environment over `.env` over `creel.toml` over the defaults.
+
+use std::{
+    collections::BTreeMap,
+    net::{Ipv4Addr, SocketAddr},
+    num::NonZero,
+    path::PathBuf,
+    time::Duration,
+};
+
+use chrono_tz::Tz;
+use serde::Deserialize;
+
+use super::{
+    Credential, Env, GroupSettings, Home, Price, Provider, Redactor, Secret, Span, WebUrl,
+    budget::Budget,
+    model::ProviderName,
+    read_text, toml_file,
+    values::{Listen, Memory, Zone},
+};
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+struct File {
+    listen: Option<Listen>,
+    assistant_name: Option<String>,
+    timezone: Option<Zone>,
+    provider: Option<ProviderName>,
+    model: Option<String>,
+    max_steps: Option<NonZero<u32>>,
+    max_output_tokens: Option<NonZero<u32>>,
+    image: Option<String>,
+    max_sandboxes: Option<NonZero<usize>>,
+    idle_timeout: Option<Span>,
+    turn_timeout: Option<Span>,
+    orphan_timeout: Option<Span>,
+    retry_delay: Option<Span>,
+    sandbox: Resources,
+    budget: Budget,
+    prices: BTreeMap<String, Price>,
+}
+
+/// What one sandbox may use.
+#[derive(Clone, Copy, Debug, Default, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Resources {
+    memory: Option<Memory>,
+    cpus: Option<Cpus>,
+    processes: Option<NonZero<u32>>,
+}
+
+#[derive(Clone, Copy, Debug, Deserialize)]
+#[serde(try_from = "f64")]
+struct Cpus(f64);
+
+impl TryFrom<f64> for Cpus {
+    type Error = &'static str;
+
+    fn try_from(cpus: f64) -> Result<Self, Self::Error> {
+        (0.01..=1024.0).contains(&cpus).then_some(Self(cpus)).ok_or("cpus is a number from 0.01 to 1024")
+    }
+}
+
+impl Resources {
+    pub fn memory_bytes(&self) -> i64 {
+        self.memory.map_or(2 << 30, |memory| memory.0)
+    }
+
+    pub fn cpus(&self) -> f64 {
+        self.cpus.map_or(2.0, |cpus| cpus.0)
+    }
+
+    pub fn processes(&self) -> u32 {
+        self.processes.map_or(512, NonZero::get)
+    }
+}
+
+pub struct Settings {
+    pub listen: SocketAddr,
+    pub api_token: Secret,
+    pub assistant_name: String,
+    pub zone: Tz,
+    pub provider: Option<Provider>,
+    pub max_steps: u32,
+    pub max_output_tokens: u32,
+    pub image: String,
+    pub max_sandboxes: usize,
+    pub idle_timeout: Duration,
+    pub turn_timeout: Duration,
+    /// How long a sandbox waits for an orchestrator that has gone.
+    pub orphan_timeout: Duration,
+    /// The first wait after a sandbox fails. It doubles.
+    pub retry_delay: Duration,
+    pub resources: Resources,
+    pub budget: Budget,
+    prices: BTreeMap<String, Price>,
+    pub runner: Option<PathBuf>,
+    pub docker_host: Option<String>,
+    pub http_proxy: Option<String>,
+    pub https_proxy: Option<String>,
+    pub no_proxy: Option<String>,
+    pub warnings: Vec<String>,
+}
+
+impl Settings {
+    pub fn load(home: &Home) -> anyhow::Result<Self> {
+        let process =
+            std::env::vars_os().filter_map(|(name, value)| name.into_string().ok().zip(value.into_string().ok()));
+        Self::with_environment(home, process)
+    }
+
+    pub fn with_environment(home: &Home, process: impl IntoIterator<Item = (String, String)>) -> anyhow::Result<Self> {
+        let path = home.settings_file();
+        let file: File = toml_file::parse(&path, &read_text(&path)?.unwrap_or_default())?;
+        let env = Env::load(&home.dotenv_file(), process)?;
+        let warnings = env.check_names()?;
+        let span = |span: Option<Span>, seconds| span.map_or(Duration::from_secs(seconds), |span| span.0);
+        let listen = env.get("CREEL_LISTEN")?.or(file.listen);
+        let provider = env.get("CREEL_PROVIDER")?.or(file.provider);
+        Ok(Self {
+            listen: listen.map_or((Ipv4Addr::LOCALHOST, 7420).into(), |listen| listen.0),
+            api_token: match env.get("CREEL_API_TOKEN")? {
+                Some(token) => token,
+                None => home.lasting_random("api-token")?.parse().map_err(anyhow::Error::msg)?,
+            },
+            assistant_name: env.get("ASSISTANT_NAME")?.or(file.assistant_name).unwrap_or_else(|| "Andy".into()),
+            zone: env.get("TZ")?.or(file.timezone).unwrap_or_else(Zone::of_system).0,
+            provider: Provider::choose(&env, provider, env.get("CREEL_MODEL")?.or(file.model))?,
+            max_steps: file.max_steps.map_or(100, NonZero::get),
+            max_output_tokens: file.max_output_tokens.map_or(16_000, NonZero::get),
+            image: env.get("CREEL_IMAGE")?.or(file.image).unwrap_or_else(|| "creel-agent".into()),
+            max_sandboxes: env.get("CREEL_MAX_SANDBOXES")?.or(file.max_sandboxes).map_or(16, NonZero::get),
+            idle_timeout: span(env.get("CREEL_IDLE_TIMEOUT")?.or(file.idle_timeout), 1800),
+            turn_timeout: span(env.get("CREEL_TURN_TIMEOUT")?.or(file.turn_timeout), 1800),
+            orphan_timeout: span(file.orphan_timeout, 300),
+            retry_delay: span(file.retry_delay, 1),
+            resources: file.sandbox,
+            budget: file.budget,
+            prices: file.prices,
+            runner: env.get("CREEL_RUNNER")?,
+            docker_host: env.get("DOCKER_HOST")?,
+            http_proxy: env.get("HTTP_PROXY")?,
+            https_proxy: env.get("HTTPS_PROXY")?,
+            no_proxy: env.get("NO_PROXY")?,
+            warnings,
+        })
+    }
+
+    pub fn model_of<'a>(&'a self, group: &'a GroupSettings) -> Option<&'a str> {
+        self.provider.as_ref().map(|provider| group.model.as_deref().unwrap_or(&provider.model))
+    }
+
+    pub fn image_of<'a>(&'a self, group: &'a GroupSettings) -> &'a str {
+        group.image.as_deref().unwrap_or(&self.image)
+    }
+
+    pub fn price_of(&self, model: &str) -> Option<Price> {
+        self.prices.get(&model.to_lowercase()).copied()
+    }
+
+    /// Knows every secret in these settings, those inside URLs too.
+    pub fn redactor(&self) -> Redactor {
+        let mut secrets = vec![self.api_token.expose().to_owned()];
+        let mut urls: Vec<WebUrl> =
+            [&self.http_proxy, &self.https_proxy].into_iter().flatten().flat_map(|url| url.parse()).collect();
+        if let Some(provider) = &self.provider {
+            urls.push(provider.base_url.clone());
+            if let Some(Credential::AnthropicKey(secret) | Credential::Bearer(secret)) = &provider.credential {
+                secrets.push(secret.expose().into());
+            }
+        }
+        for WebUrl(url) in urls {
+            secrets.push(url.password().unwrap_or(url.username()).into());
+            // A short query value is an option, such as a version, and a long one may be a key.
+            secrets.extend(url.query_pairs().map(|(_, value)| value.into_owned()).filter(|value| value.len() >= 16));
+        }
+        Redactor::new(secrets)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use creel_protocol::Api;
+
+    use super::*;
+
+    fn load(toml: &str, dotenv: &str, process: &[(&str, &str)]) -> Result<Settings, String> {
+        let dir = tempfile::tempdir().unwrap();
+        let home = Home::open(dir.path()).unwrap();
+        std::fs::write(home.settings_file(), toml).unwrap();
+        std::fs::write(home.dotenv_file(), dotenv).unwrap();
+        let process = process.iter().map(|(name, value)| (name.to_string(), value.to_string()));
+        let root = format!("{}/", home.root().display());
+        Settings::with_environment(&home, process).map_err(|error| format!("{error:#}").replace(&root, ""))
+    }
+
+    #[test]
+    fn the_environment_wins_over_dotenv_which_wins_over_the_file() {
+        let toml = "\u{feff}Max_Sandboxes = 1\r\nimage = ' a '\r\nidle_timeout = '5M'\r\ntimezone = 'asia/tokyo'\r\n\
+                    [sandbox]\r\nmemory = '1 GB'\r\ncpus = 1";
+        let settings = load(toml, "CREEL_MAX_SANDBOXES=2\nCREEL_IMAGE=b", &[("CREEL_MAX_SANDBOXES", "3")]).unwrap();
+        assert_eq!((settings.max_sandboxes, settings.image.as_str()), (3, "b"));
+        assert_eq!((settings.idle_timeout.as_secs(), settings.zone), (300, chrono_tz::Asia::Tokyo));
+        assert_eq!((settings.resources.memory_bytes(), settings.resources.cpus()), (1 << 30, 1.0));
+    }
+
+    #[test]
+    fn a_mistake_is_reported_with_file_line_and_remedy() {
+        for (toml, dotenv, expected) in [
+            ("\nmax_sandbox = 2", "", "creel.toml:2: unknown setting `max_sandbox`; did you mean `max_sandboxes`?"),
+            ("[sandbox]\nmemroy = '1g'", "", "creel.toml:2: unknown setting `memroy`; did you mean `memory`?"),
+            ("\n\nidle_timeout = '30'", "", "creel.toml:3: \"30\" is not a length of time; give it a unit"),
+            ("model = 'a'\nMODEL = 'b'", "", "this setting is given twice"),
+            ("model = a", "", "creel.toml:1: "),
+            ("", "\nCREEL_MODLE=x", ".env:2: unknown setting `CREEL_MODLE`; did you mean `CREEL_MODEL`?"),
+            ("", "TZ=Europe/Berln", ".env:1: TZ: \"Europe/Berln\" is not a time zone; did you mean Europe/Berlin?"),
+            ("", "CREEL_MAX_SANDBOXES=0", ".env:1: CREEL_MAX_SANDBOXES: "),
+            ("provider = 'openai'", "", "neither OPENAI_API_KEY nor OPENAI_BASE_URL is set"),
+        ] {
+            let error = load(toml, dotenv, &[]).err().unwrap();
+            assert!(error.contains(expected), "{error}");
+        }
+        let warnings = load("", "ANTROPIC_API_KEY=x\nGITHUB_TOKEN=y", &[]).unwrap().warnings;
+        assert!(matches!(&warnings[..], [only] if only.ends_with("did you mean `ANTHROPIC_API_KEY`?")));
+    }
+
+    #[test]
+    fn the_provider_follows_from_what_is_set() {
+        let both = "ANTHROPIC_API_KEY=a\nOPENAI_API_KEY=b\n";
+        for (dotenv, api, url) in [
+            (both.into(), Api::Anthropic, "https://api.anthropic.com/v1/x"),
+            (format!("{both}CREEL_MODEL=gpt-5"), Api::OpenAi, "https://api.openai.com/v1/x"),
+            ("OPENAI_BASE_URL=http://localhost:1".into(), Api::OpenAi, "http://localhost:1/v1/x"),
+            ("OPENAI_BASE_URL=http://localhost:1/api/v4/".into(), Api::OpenAi, "http://localhost:1/api/v4/x"),
+            ("ANTHROPIC_BASE_URL=http://localhost:1/a".into(), Api::Anthropic, "http://localhost:1/a/v1/x"),
+        ] {
+            let provider = load("", &dotenv, &[]).unwrap().provider.unwrap();
+            assert_eq!((provider.api, provider.endpoint("/x").as_str()), (api, url));
+        }
+        assert!(load("", "OPENAI_API_KEY=", &[]).unwrap().provider.is_none());
+    }
+}

@@ -1,0 +1,90 @@
+//! The only way that the host opens what a sandbox can write.
+//!
+//! It stays beneath one folder, follows no link out of it, takes regular files only and caps their size.
+
+use std::{
+    ffi::{OsStr, OsString},
+    io::{self, Read},
+    path::Path,
+};
+
+use cap_std::fs::{Dir, OpenOptions, OpenOptionsExt};
+use rustix::fs::OFlags;
+
+pub struct Folder(Dir);
+
+impl Folder {
+    /// `path` itself must be beyond the sandbox's reach, as the source of a mount is.
+    pub fn open(path: &Path) -> io::Result<Self> {
+        Dir::open_ambient_dir(path, cap_std::ambient_authority()).map(Self)
+    }
+
+    /// A reader that ends at `limit`, even if the file grows.
+    pub fn reader(&self, path: &Path, limit: u64) -> io::Result<impl Read + use<>> {
+        // Without NONBLOCK, opening a pipe would wait for a writer.
+        let flags = OFlags::NONBLOCK | OFlags::NOFOLLOW | OFlags::NOCTTY;
+        let file = self.0.open_with(path, OpenOptions::new().read(true).custom_flags(flags.bits().cast_signed()))?;
+        let metadata = file.metadata()?;
+        if !metadata.is_file() {
+            return Err(io::Error::other("it is not a regular file"));
+        }
+        if metadata.len() > limit {
+            return Err(io::Error::other(format!("it has {} bytes, and the limit is {limit}", metadata.len())));
+        }
+        Ok(file.take(limit))
+    }
+
+    pub fn read(&self, path: &Path, limit: u64) -> io::Result<Vec<u8>> {
+        let mut bytes = Vec::new();
+        self.reader(path, limit)?.read_to_end(&mut bytes)?;
+        Ok(bytes)
+    }
+
+    /// Fails if there are more than `limit`.
+    pub fn names(&self, limit: usize) -> io::Result<Vec<OsString>> {
+        let names: Vec<_> =
+            self.0.entries()?.take(limit + 1).map(|entry| Ok(entry?.file_name())).collect::<io::Result<_>>()?;
+        if names.len() > limit {
+            return Err(io::Error::other(format!("it holds more than {limit} files")));
+        }
+        Ok(names)
+    }
+
+    pub fn remove(&self, name: &OsStr) -> io::Result<()> {
+        self.0.remove_file(name)
+    }
+
+    /// Moves an entry of any kind without opening it.
+    pub fn move_to(&self, name: &OsStr, other: &Self, new_name: &str) -> io::Result<()> {
+        self.0.rename(name, &other.0, new_name)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::{fs, os::unix::fs::symlink};
+
+    use rustix::fs::{CWD, FileType, Mode, mknodat};
+
+    use super::*;
+
+    #[test]
+    fn only_small_regular_files_beneath_the_folder_are_read() {
+        let outside = tempfile::tempdir().unwrap();
+        let inside = outside.path().join("inside");
+        fs::create_dir_all(inside.join("sub")).unwrap();
+        fs::write(outside.path().join("secret"), "no").unwrap();
+        fs::write(inside.join("sub/fine"), "yes").unwrap();
+        fs::write(inside.join("large"), "too large").unwrap();
+        symlink(outside.path().join("secret"), inside.join("link")).unwrap();
+        symlink("..", inside.join("up")).unwrap();
+        mknodat(CWD, inside.join("pipe"), FileType::Fifo, Mode::RWXU, 0).unwrap();
+
+        let folder = Folder::open(&inside).unwrap();
+        assert_eq!(folder.read(Path::new("sub/fine"), 3).unwrap(), b"yes");
+        let absolute = outside.path().join("secret");
+        for path in ["../secret", "link", "up/secret", "pipe", "large", "sub", absolute.to_str().unwrap()] {
+            assert!(folder.read(Path::new(path), 3).is_err(), "{path}");
+        }
+    }
+}

@@ -1,0 +1,57 @@
+//! The gateway's own errors, in a form that model clients, curl and the agent can all read.
+
+use axum::{
+    Json,
+    response::{IntoResponse, Response},
+};
+use creel_protocol::{sandbox::GATEWAY_ERROR_HEADER, text::one_line};
+use hyper::{StatusCode, ext::ReasonPhrase, header::RETRY_AFTER};
+use serde_json::json;
+
+use super::Session;
+use crate::refusal::Refusal;
+
+#[derive(Debug)]
+pub struct Denial {
+    pub status: StatusCode,
+    pub message: String,
+}
+
+impl Denial {
+    pub fn new(status: StatusCode, message: impl Into<String>) -> Self {
+        Self { status, message: message.into() }
+    }
+
+    pub fn forbidden(message: impl Into<String>) -> Self {
+        Self::new(StatusCode::FORBIDDEN, message)
+    }
+
+    /// Only the root cause is given: the rest of a client's error holds the URL, which may hold a token.
+    pub fn unreachable(what: &str, error: impl Into<anyhow::Error>) -> Self {
+        Self::new(StatusCode::BAD_GATEWAY, format!("{what} cannot be reached ({})", error.into().root_cause()))
+    }
+
+    pub(super) fn respond(self, session: &Session) -> Response {
+        let message = one_line(&session.shared.redactor.text(&self.message), 600);
+        tracing::info!(group = %session.group, "the gateway refused a call: {message:?}");
+        let body = json!({"type": "error", "error": {"type": "gateway_error", "message": message}});
+        let mut response = (self.status, [(GATEWAY_ERROR_HEADER, "1")], Json(body)).into_response();
+        if self.status == StatusCode::TOO_MANY_REQUESTS {
+            response.headers_mut().insert(RETRY_AFTER, 5.into());
+        }
+        // A client whose CONNECT is refused shows the status line at most.
+        if let Ok(reason) = ReasonPhrase::try_from(message) {
+            response.extensions_mut().insert(reason);
+        }
+        response
+    }
+}
+
+impl From<anyhow::Error> for Denial {
+    fn from(error: anyhow::Error) -> Self {
+        match error.downcast::<Refusal>() {
+            Ok(refusal) => Self::forbidden(refusal.message),
+            Err(error) => Self::new(StatusCode::SERVICE_UNAVAILABLE, format!("{error:#}")),
+        }
+    }
+}

@@ -1,0 +1,153 @@
+//! The sandbox's only way out: an HTTP server on one Unix socket for each group. The socket says who is calling.
+
+mod budget;
+mod denial;
+mod meter;
+mod model;
+mod model_request;
+mod upstream;
+
+use std::{
+    convert::Infallible,
+    fs::{self, File, Permissions},
+    os::{fd::AsRawFd, unix::fs::PermissionsExt},
+    path::Path,
+    sync::Arc,
+    time::Duration,
+};
+
+use anyhow::Context;
+use axum::{body::Body, response::Response};
+use creel_protocol::sandbox::{GATEWAY_SOCKET, LIFELINE_PATH};
+use denial::Denial;
+use hyper::{Request, StatusCode, server::conn::http1, service::service_fn};
+use hyper_util::rt::{TokioIo, TokioTimer};
+use tokio::{net::UnixListener, sync::Semaphore};
+use tokio_util::sync::{CancellationToken, DropGuard};
+pub use upstream::Upstream;
+
+use crate::{
+    config::{Groups, Redactor, Settings},
+    names::GroupName,
+    store::Store,
+};
+
+/// The most that one sandbox may have open. More wait their turn.
+const CONNECTIONS: usize = 64;
+const MODEL_CALLS: usize = 8;
+
+#[derive(Clone)]
+pub struct Gateway(Arc<Shared>);
+
+struct Shared {
+    settings: Arc<Settings>,
+    groups: Groups,
+    store: Store,
+    upstream: Upstream,
+    redactor: Redactor,
+}
+
+/// One group's side of the gateway.
+struct Session {
+    shared: Arc<Shared>,
+    group: GroupName,
+    model_calls: Arc<Semaphore>,
+    lifeline: Lifeline,
+    closed: CancellationToken,
+}
+
+/// A group's socket. Dropping it cuts every connection that came through it.
+pub struct Door {
+    lifeline: Lifeline,
+    _close: DropGuard,
+}
+
+impl Door {
+    pub fn lifeline(&self) -> Lifeline {
+        self.lifeline.clone()
+    }
+}
+
+/// Says whether the runner is connected, without asking Docker.
+#[derive(Clone, Default)]
+pub struct Lifeline(tokio::sync::watch::Sender<()>);
+
+impl Lifeline {
+    pub fn is_held(&self) -> bool {
+        self.0.receiver_count() > 0
+    }
+
+    async fn hold<T>(&self) -> T {
+        let _held = self.0.subscribe();
+        std::future::pending().await
+    }
+}
+
+impl Gateway {
+    pub fn new(settings: Arc<Settings>, groups: Groups, store: Store) -> anyhow::Result<Self> {
+        let (upstream, redactor) = (Upstream::new(&settings)?, settings.redactor());
+        Ok(Self(Arc::new(Shared { settings, groups, store, upstream, redactor })))
+    }
+
+    /// Listens in `dir`, in place of any socket that an earlier orchestrator left there.
+    pub fn open(&self, group: &GroupName, dir: &Path) -> anyhow::Result<Door> {
+        let listener = bind(dir).with_context(|| format!("cannot listen in {}", dir.display()))?;
+        let (lifeline, closed) = (Lifeline::default(), CancellationToken::new());
+        let door = Door { lifeline: lifeline.clone(), _close: closed.clone().drop_guard() };
+        let model_calls = Arc::new(Semaphore::new(MODEL_CALLS));
+        let session =
+            Arc::new(Session { shared: Arc::clone(&self.0), group: group.clone(), model_calls, lifeline, closed });
+        session.spawn(accept(listener, Arc::clone(&session)));
+        Ok(door)
+    }
+}
+
+/// A socket's path may have only 108 bytes, so the folder is named by its descriptor.
+fn bind(dir: &Path) -> std::io::Result<UnixListener> {
+    let folder = File::open(dir)?;
+    let path = format!("/proc/self/fd/{}/{GATEWAY_SOCKET}", folder.as_raw_fd());
+    let _ = fs::remove_file(&path);
+    let listener = UnixListener::bind(&path)?;
+    // On the host, the private folders above it keep other users out.
+    fs::set_permissions(&path, Permissions::from_mode(0o666))?;
+    Ok(listener)
+}
+
+async fn accept(listener: UnixListener, session: Arc<Session>) {
+    let places = Arc::new(Semaphore::new(CONNECTIONS));
+    while let Ok(place) = Arc::clone(&places).acquire_owned().await {
+        let Ok((stream, _)) = listener.accept().await else {
+            tokio::time::sleep(Duration::from_millis(100)).await;
+            continue;
+        };
+        let (serving, place) = (Arc::clone(&session), Arc::new(place));
+        let service = service_fn(move |request: Request<hyper::body::Incoming>| {
+            let (session, mut request) = (Arc::clone(&serving), request.map(Body::new));
+            // A tunnel outlives its HTTP connection, and keeps the place through this.
+            request.extensions_mut().insert(Arc::clone(&place));
+            async move {
+                Ok::<_, Infallible>(session.route(request).await.unwrap_or_else(|denial| denial.respond(&session)))
+            }
+        });
+        let connection = http1::Builder::new().timer(TokioTimer::new()).serve_connection(TokioIo::new(stream), service);
+        session.spawn(connection.with_upgrades());
+    }
+}
+
+impl Session {
+    /// Runs `task` for as long as the door is open.
+    fn spawn(&self, task: impl Future<Output: Send> + Send + 'static) {
+        tokio::spawn(self.closed.clone().run_until_cancelled_owned(task));
+    }
+
+    async fn route(self: &Arc<Self>, request: Request<Body>) -> Result<Response, Denial> {
+        let path = request.uri().path();
+        if path == LIFELINE_PATH {
+            return self.lifeline.hold().await;
+        }
+        if self.shared.settings.provider.as_ref().is_some_and(|provider| path == provider.api.gateway_path()) {
+            return model::forward(self, request).await;
+        }
+        Err(Denial::new(StatusCode::NOT_FOUND, "The gateway has no such route."))
+    }
+}

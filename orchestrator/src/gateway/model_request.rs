@@ -1,0 +1,158 @@
+//! A model call as the sandbox wrote it, checked and brought into a form whose cost can be bounded.
+
+use creel_protocol::Api;
+use hyper::StatusCode;
+use serde_json::{Map, Value, json};
+
+use super::Denial;
+use crate::store::Tokens;
+
+/// About the most that either API charges for one image.
+const IMAGE_TOKENS: usize = 5000;
+/// English prose has about four bytes to a token, and code and most other scripts about three.
+const BYTES_PER_TOKEN: usize = 3;
+/// These multiply the reply, or have the provider reach the web or run code, outside the group's rules and budget.
+const REFUSED_FIELDS: [&str; 7] =
+    ["mcp_servers", "container", "web_search_options", "plugins", "models", "best_of", "n_predict"];
+
+pub struct ModelRequest {
+    api: Api,
+    fields: Map<String, Value>,
+    most: Tokens,
+}
+
+impl ModelRequest {
+    pub fn parse(api: Api, body: &[u8], model: &str, default_output: u32) -> Result<Self, Denial> {
+        let not_json = |error| Denial::new(StatusCode::BAD_REQUEST, format!("The call is not a JSON object: {error}."));
+        let mut fields: Map<String, Value> = serde_json::from_slice(body).map_err(not_json)?;
+        if fields.get("model").is_none_or(|asked| asked != model) {
+            return Err(Denial::forbidden(format!(
+                "This group may call only {model}, which `model` in group.toml sets."
+            )));
+        }
+        let tools = fields.get("tools").and_then(Value::as_array).into_iter().flatten();
+        let server_tool =
+            tools.filter_map(|tool| tool["type"].as_str()).find(|kind| !["custom", "function"].contains(kind));
+        let refused = (REFUSED_FIELDS.into_iter().find(|field| fields.contains_key(*field)))
+            .or(fields.get("n").is_some_and(|replies| replies != 1).then_some("n"))
+            .or(server_tool)
+            .or(fields.get("messages").is_some_and(links_to_media).then_some("media by URL"));
+        if let Some(refused) = refused {
+            return Err(Denial::forbidden(format!("The gateway does not pass on `{refused}` in a model call.")));
+        }
+
+        let asked = ["max_tokens", "max_completion_tokens"]
+            .map(|field| fields.shift_remove(field).and_then(|cap| cap.as_u64()));
+        let output = asked.into_iter().flatten().filter(|cap| *cap > 0).min().map_or(default_output, saturate);
+        let input = saturate((fields.values().map(weight).sum::<usize>() / BYTES_PER_TOKEN) as u64);
+        Ok(Self { api, fields, most: Tokens { input, output, ..Tokens::default() } })
+    }
+
+    /// The output that it asks for, and an estimate of its input.
+    pub fn most(&self) -> Tokens {
+        self.most
+    }
+
+    /// The body is written anew, so the API reads exactly what was checked.
+    pub fn into_body(mut self, output_tokens: u32) -> String {
+        let model = self.fields.get("model").and_then(Value::as_str).unwrap_or_default();
+        let cap =
+            if self.api == Api::OpenAi && is_openai_model(model) { "max_completion_tokens" } else { "max_tokens" };
+        self.fields.shift_insert(0, cap.into(), output_tokens.into());
+        if self.api == Api::OpenAi && self.fields.get("stream").is_some_and(|stream| stream != false) {
+            self.fields.insert("stream_options".into(), json!({"include_usage": true}));
+        }
+        Value::Object(self.fields).to_string()
+    }
+}
+
+/// OpenAI's newer models refuse `max_tokens`, and many compatible servers ignore its successor.
+fn is_openai_model(model: &str) -> bool {
+    matches!(model.as_bytes(), [b'g', b'p', b't', b'-', b'0'..=b'9', ..] | [b'o', b'0'..=b'9', ..])
+}
+
+fn saturate(number: u64) -> u32 {
+    number.try_into().unwrap_or(u32::MAX)
+}
+
+/// Follows only `content`, so that a tool call's own arguments may look like anything.
+fn links_to_media(value: &Value) -> bool {
+    match value {
+        Value::Array(items) => items.iter().any(links_to_media),
+        Value::Object(fields) => {
+            let inline = |url: &Value| url.as_str().is_some_and(|url| url.starts_with("data:"));
+            value["source"]["type"] == "url"
+                || fields.iter().any(|(key, media)| key.ends_with("_url") && !inline(&media["url"]))
+                || value["file"].get("file_data").is_some_and(|data| !inline(data))
+                || links_to_media(&value["content"])
+                || links_to_media(&value["source"]["content"])
+        }
+        _ => false,
+    }
+}
+
+/// Bytes of text, with a flat weight for an image in a message's content.
+fn weight(value: &Value) -> usize {
+    match value {
+        Value::String(text) => text.len(),
+        Value::Array(items) => items.iter().map(weight).sum(),
+        Value::Object(_) if value["type"] == "image" || value["type"] == "image_url" => IMAGE_TOKENS * BYTES_PER_TOKEN,
+        Value::Object(fields) => {
+            let field = |(key, value): (&String, &Value)| match key.as_str() {
+                "messages" | "content" => weight(value),
+                _ => key.len() + value.as_str().map_or_else(|| value.to_string().len(), str::len),
+            };
+            fields.iter().map(field).sum()
+        }
+        _ => 4,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn parse(model: &str, mut call: Value) -> Result<ModelRequest, Denial> {
+        call.as_object_mut().unwrap().entry("model").or_insert(model.into());
+        ModelRequest::parse(Api::OpenAi, call.to_string().as_bytes(), model, 100)
+    }
+
+    #[test]
+    fn a_call_that_would_escape_the_budget_or_the_network_rule_is_refused() {
+        let content = |block: Value| json!({"messages": [{"role": "user", "content": [block]}]});
+        let linked = json!({"type": "image", "source": {"type": "url", "url": "https://example.com"}});
+        for call in [
+            json!({"model": "a-dearer-one"}),
+            json!({"n": 8}),
+            json!({"mcp_servers": []}),
+            json!({"tools": [{"type": "web_fetch_20250910"}]}),
+            content(json!({"type": "tool_result", "content": [linked]})),
+            content(json!({"type": "image_url", "image_url": {"url": "https://example.com"}})),
+        ] {
+            assert_eq!(parse("m", call.clone()).err().unwrap().status, StatusCode::FORBIDDEN, "{call}");
+        }
+        assert!(
+            parse("m", content(json!({"type": "tool_use", "input": {"image_url": "https://example.com"}}))).is_ok()
+        );
+    }
+
+    #[test]
+    fn the_output_is_capped_under_the_name_that_the_model_knows_and_usage_is_asked_for() {
+        for (model, cap) in
+            [("gpt-5.5", "max_completion_tokens"), ("o3", "max_completion_tokens"), ("gpt-oss", "max_tokens")]
+        {
+            let call = parse(model, json!({"max_tokens": 900, "max_completion_tokens": 50, "stream": true})).unwrap();
+            assert_eq!(call.most().output, 50);
+            let expected = json!({cap: 7, "model": model, "stream": true, "stream_options": {"include_usage": true}});
+            assert_eq!(serde_json::from_str::<Value>(&call.into_body(7)).unwrap(), expected);
+        }
+    }
+
+    #[test]
+    fn an_image_weighs_as_an_image_and_not_as_its_bytes() {
+        let image = json!({"type": "image_url", "image_url": {"url": format!("data:{}", "A".repeat(3_000_000))}});
+        let text = json!({"type": "text", "text": "A".repeat(30_000)});
+        let input = parse("m", json!({"messages": [{"content": [image, text]}]})).unwrap().most().input;
+        assert!((15_000..15_100).contains(&input), "{input}");
+    }
+}

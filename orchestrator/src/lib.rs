@@ -1,0 +1,19 @@
+//! Creel's orchestrator. `docs/architecture.md` is the map.
+
+mod actions;
+mod api;
+mod app;
+mod cli;
+mod config;
+mod confined;
+mod fail_point;
+mod gateway;
+mod mailbox;
+mod names;
+mod queue;
+mod refusal;
+mod sandbox;
+mod store;
+mod wake;
+
+pub use cli::main;

@@ -1,0 +1,5 @@
+//! The `creel` program.
+
+fn main() -> std::process::ExitCode {
+    creel::main()
+}

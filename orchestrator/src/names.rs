@@ -1,0 +1,150 @@
+//! Names that people type, parsed once into types that are safe in a path, a label or a query.
+
+use std::{str::FromStr, sync::Arc};
+
+/// Gives a type with `FromStr` and `Display` its serde form: that same text.
+macro_rules! serde_as_text {
+    ($type:ty) => {
+        impl serde::Serialize for $type {
+            fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+                serializer.collect_str(self)
+            }
+        }
+
+        impl<'de> serde::Deserialize<'de> for $type {
+            fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+                String::deserialize(deserializer)?.parse().map_err(serde::de::Error::custom)
+            }
+        }
+
+        impl schemars::JsonSchema for $type {
+            fn schema_name() -> std::borrow::Cow<'static, str> {
+                stringify!($type).into()
+            }
+
+            fn json_schema(generator: &mut schemars::SchemaGenerator) -> schemars::Schema {
+                String::json_schema(generator)
+            }
+        }
+    };
+}
+pub(crate) use serde_as_text;
+
+macro_rules! name_type {
+    ($(#[$doc:meta])* $name:ident) => {
+        $(#[$doc])*
+        #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+        pub struct $name(Arc<str>);
+
+        impl std::fmt::Display for $name {
+            fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+                self.0.fmt(f)
+            }
+        }
+
+        serde_as_text!($name);
+    };
+}
+
+fn slug(text: &str, what: &str) -> Result<Arc<str>, String> {
+    let name = text.trim().to_ascii_lowercase();
+    let valid = name.len() <= 64
+        && name.starts_with(|first: char| first.is_ascii_alphanumeric())
+        && name.chars().all(|character| character.is_ascii_alphanumeric() || "-_".contains(character));
+    if !valid {
+        let text = creel_protocol::text::clip(text, 80);
+        return Err(format!(
+            "{text:?} cannot name {what}: use 1 to 64 of a-z, 0-9, - and _, with a letter or digit first"
+        ));
+    }
+    Ok(name.into())
+}
+
+name_type! {
+    /// A group, which is also its folder's name. Never `global`.
+    GroupName
+}
+
+impl GroupName {
+    pub fn main() -> Self {
+        Self("main".into())
+    }
+
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+
+    pub fn is_main(&self) -> bool {
+        self.as_str() == "main"
+    }
+}
+
+impl FromStr for GroupName {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        match slug(text, "a group")? {
+            name if &*name == "global" => Err("`global` is the folder that all groups share, not a group".into()),
+            name => Ok(Self(name)),
+        }
+    }
+}
+
+name_type! {
+    /// One place on a channel, such as `telegram:-100123`.
+    ChatId
+}
+
+impl ChatId {
+    /// The group's chat in the terminal and the API.
+    pub fn local(group: &GroupName) -> Self {
+        Self(format!("local:{group}").into())
+    }
+
+    pub fn is_local(&self) -> bool {
+        self.0.starts_with("local:")
+    }
+}
+
+impl FromStr for ChatId {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let wrong = || format!("{text:?} is not a chat: write the channel, a colon and the id, as in telegram:-100123");
+        let (channel, id) = text.split_once(':').ok_or_else(wrong)?;
+        let (channel, id) = (slug(channel, "a channel").map_err(|_| wrong())?, id.trim());
+        if id.is_empty() || id.len() > 255 || id.contains(|c: char| c.is_whitespace() || c.is_control()) {
+            return Err(wrong());
+        }
+        Ok(Self(format!("{channel}:{id}").into()))
+    }
+}
+
+/// The candidate that `wrong` is most likely a slip for.
+pub fn nearest<'a>(wrong: &str, candidates: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
+    let score = |candidate: &str| {
+        strsim::normalized_damerau_levenshtein(wrong, candidate) + strsim::sorensen_dice(wrong, candidate)
+    };
+    candidates.into_iter().max_by(|a, b| score(a).total_cmp(&score(b)))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_group_name_is_always_one_plain_folder() {
+        assert_eq!(" Family-2 ".parse::<GroupName>().unwrap().as_str(), "family-2");
+        for wrong in ["", "..", "a/b", "-a", "a b", "é", "Global", &"a".repeat(65)] {
+            assert!(wrong.parse::<GroupName>().is_err(), "{wrong}");
+        }
+    }
+
+    #[test]
+    fn a_chat_keeps_the_case_of_its_id_only() {
+        assert_eq!("Slack: C01ab".parse::<ChatId>().unwrap().to_string(), "slack:C01ab");
+        for wrong in ["-100123", "telegram:", ":1", "a:b c"] {
+            assert!(wrong.parse::<ChatId>().is_err(), "{wrong}");
+        }
+    }
+}

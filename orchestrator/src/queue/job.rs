@@ -1,0 +1,90 @@
+//! Translates between a turn as the store has it and as the runner does.
+
+use anyhow::bail;
+use chrono_tz::Tz;
+use creel_protocol::{
+    AgentJob, Briefing, ChatMessage, Job, Model, Outcome, ScriptJob, ScriptResult, Turn, mailbox::MAX_ANSWER_BYTES,
+    text::clip,
+};
+
+use super::Parts;
+use crate::{
+    config::HOW_TO_CONNECT,
+    store::{Ending, InputKind, OpenTurn, TurnInput},
+};
+
+/// An error is a notice for the chat.
+pub fn describe(parts: &Parts, turn: &OpenTurn) -> anyhow::Result<Turn> {
+    let job = match &turn.inputs[..] {
+        [TurnInput { kind: InputKind::Shell, text, .. }] => {
+            let command = text.trim().split_once(char::is_whitespace).unwrap_or_default().1;
+            Job::Script(script(parts, command, ""))
+        }
+        _ => Job::Agent(Box::new(agent_job(parts, turn)?)),
+    };
+    Ok(Turn { id: turn.id, conversation: turn.conversation.id, job })
+}
+
+/// A script is stopped a little before the turn's deadline, which would take the sandbox and the output with it.
+fn script(parts: &Parts, command: &str, stdin: &str) -> ScriptJob {
+    let timeout_seconds = (parts.settings.turn_timeout.as_secs() * 9 / 10).max(1);
+    ScriptJob { command: command.into(), stdin: stdin.into(), timeout_seconds }
+}
+
+fn agent_job(parts: &Parts, turn: &OpenTurn) -> anyhow::Result<AgentJob> {
+    let (settings, name) = (&parts.settings, &turn.conversation.group);
+    let group = parts.groups.load(name)?.settings;
+    let Some((provider, model)) = settings.provider.as_ref().zip(settings.model_of(&group)) else {
+        bail!(HOW_TO_CONNECT)
+    };
+    let [global_instructions, group_instructions] = parts.groups.instructions(name)?;
+    let writer = if name.is_main() { "Only you can write it" } else { "You cannot write it" };
+    let facts = vec![
+        format!("/global is shared with every group. {writer}."),
+        format!("The owner's time zone is {}.", settings.zone),
+    ];
+    Ok(AgentJob {
+        model: Model { api: provider.api, name: model.into(), max_output_tokens: settings.max_output_tokens },
+        max_steps: settings.max_steps,
+        briefing: Briefing {
+            assistant_name: settings.assistant_name.clone(),
+            group: name.to_string(),
+            facts,
+            global_instructions,
+            group_instructions,
+        },
+        host_tools: (parts.tools_of)(name),
+        fork_of: turn.conversation.fork_of,
+        messages: chat_messages(&turn.inputs, settings.zone),
+    })
+}
+
+pub fn chat_messages(inputs: &[TurnInput], zone: Tz) -> Vec<ChatMessage> {
+    let messages = inputs.iter().map(|input| ChatMessage {
+        seq: input.seq,
+        source: input.source,
+        sender: input.sender.clone(),
+        time: input.at.with_timezone(&zone).format("%a %Y-%m-%d %H:%M:%S %Z").to_string(),
+        text: input.text.clone(),
+    });
+    messages.collect()
+}
+
+/// The runner keeps to the same limits, but its word is not trusted.
+pub fn ending(outcome: &Outcome) -> Ending {
+    match outcome {
+        Outcome::Answered(text) => Ending::Answer(clip(text, MAX_ANSWER_BYTES).into_owned()),
+        Outcome::Ran(result) => Ending::Answer(clip(&shell_report(result), MAX_ANSWER_BYTES).into_owned()),
+        Outcome::Failed(notice) => Ending::Failure(clip(notice, 2000).into_owned()),
+        Outcome::Stopped => Ending::Stopped,
+    }
+}
+
+fn shell_report(result: &ScriptResult) -> String {
+    let fault = result.exit.fault().map(|fault| format!("[{fault}]")).unwrap_or_default();
+    let parts = [result.stdout.trim_end(), result.stderr.trim_end(), &fault];
+    match parts.into_iter().filter(|part| !part.is_empty()).collect::<Vec<_>>() {
+        parts if parts.is_empty() => "(no output)".into(),
+        parts => parts.join("\n"),
+    }
+}

@@ -1,0 +1,18 @@
+//! Decides which conversation runs when, and sees it done.
+//!
+//! [`machine`] decides and does no I/O. [`driver`] gives it events and the time. A [`worker`] for each group carries
+//! out its commands.
+
+mod board;
+mod driver;
+mod job;
+mod machine;
+#[cfg(test)]
+mod simulation;
+#[cfg(test)]
+mod tests;
+mod worker;
+
+pub use board::{Board, SandboxState};
+pub use driver::run;
+pub use worker::{AgentRequest, Parts};

@@ -1,0 +1,36 @@
+//! An error that is the caller's to mend, as opposed to a fault of ours.
+
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, thiserror::Error)]
+#[error("{message}")]
+pub struct Refusal {
+    pub kind: Kind,
+    pub message: String,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Kind {
+    Invalid,
+    Unauthorized,
+    Forbidden,
+    NotFound,
+    Conflict,
+    TooLarge,
+    TooMany,
+}
+
+impl Kind {
+    pub fn because(self, message: impl ToString) -> Refusal {
+        Refusal { kind: self, message: message.to_string() }
+    }
+}
+
+/// Returns from the function with a [`Refusal`] of the given [`Kind`].
+macro_rules! refuse {
+    ($kind:ident, $($message:tt)*) => {
+        return Err($crate::refusal::Kind::$kind.because(format!($($message)*)).into())
+    };
+}
+pub(crate) use refuse;

@@ -1,0 +1,242 @@
+//! The Docker engine. No other file imports bollard.
+
+use std::{collections::HashMap, sync::Arc, time::Duration};
+
+use anyhow::anyhow;
+use bollard::{
+    errors::Error,
+    models::{ContainerCreateBody, HostConfig, HostConfigLogConfig, Mount, MountType},
+    query_parameters::{CreateContainerOptions, ListContainersOptions, LogsOptions, RemoveContainerOptions},
+};
+use futures_util::StreamExt;
+use tokio::{sync::OnceCell, time::sleep};
+
+use super::{folders::Run, log, spec::Spec};
+use crate::{gateway::Lifeline, names::GroupName};
+
+const INSTALLATION: &str = "creel.installation";
+const GROUP: &str = "creel.group";
+const SETTINGS: &str = "creel.settings";
+const RUN: &str = "creel.run";
+const RETRY: Duration = Duration::from_secs(1);
+
+pub struct Container {
+    pub id: String,
+    /// The digest of its [`Spec`].
+    pub settings: String,
+    /// Names its [`Run`].
+    pub run: String,
+}
+
+#[derive(Clone)]
+pub struct Docker {
+    host: Option<String>,
+    installation: String,
+    /// The client, and how many CPUs the engine has. Made at the first call that the engine answers.
+    engine: Arc<OnceCell<(bollard::Docker, f64)>>,
+}
+
+impl Docker {
+    pub fn new(host: Option<String>, installation: String) -> Self {
+        Self { host, installation, engine: Arc::default() }
+    }
+
+    async fn engine(&self) -> Result<&(bollard::Docker, f64), Error> {
+        let connect = || async {
+            let host = self.host.as_deref().unwrap_or("unix:///var/run/docker.sock");
+            let client = bollard::Docker::connect_with_host(host)?.negotiate_version().await?;
+            let cpus = client.info().await?.ncpu.filter(|cpus| *cpus > 0).map_or(f64::MAX, |cpus| cpus as f64);
+            Ok((client, cpus))
+        };
+        self.engine.get_or_try_init(connect).await
+    }
+
+    async fn client(&self) -> Result<&bollard::Docker, Error> {
+        Ok(&self.engine().await?.0)
+    }
+
+    /// A group's container always has this name, so the engine itself refuses a second one.
+    pub fn name(&self, group: &GroupName) -> String {
+        format!("creel-{}-{group}", self.installation)
+    }
+
+    pub async fn create(&self, group: &GroupName, run: &Run, spec: &Spec) -> anyhow::Result<Container> {
+        let (client, cpus) = self.engine().await.map_err(explain)?;
+        let container = Container { id: String::new(), settings: spec.digest(), run: run.id.to_string() };
+        let labels = [
+            (INSTALLATION, &*self.installation),
+            (GROUP, group.as_str()),
+            (SETTINGS, &container.settings),
+            (RUN, &container.run),
+        ];
+        let body = ContainerCreateBody { labels: Some(strings(&labels)), ..hardened(spec, run, *cpus) };
+        let name = self.name(group);
+        let create = || {
+            client.create_container(
+                Some(CreateContainerOptions { name: Some(name.clone()), ..Default::default() }),
+                body.clone(),
+            )
+        };
+        let mut created = create().await;
+        if status(&created) == Some(409) {
+            // The name is taken. If by a leftover of ours, that goes; a foreign container is never touched.
+            for (leftover, _) in self.list().await?.iter().filter(|(_, owner)| owner.as_ref() == Some(group)) {
+                self.remove(leftover).await;
+            }
+            created = create().await;
+        }
+        match (status(&created), created) {
+            (_, Ok(created)) => Ok(Container { id: created.id, ..container }),
+            (Some(404), _) => {
+                Err(anyhow!("Docker has no image `{}`. Pull it, or run `make image` for creel-agent", spec.image))
+            }
+            (Some(409), _) => Err(anyhow!("another container has the name {name}. Rename or remove it")),
+            (_, Err(error)) => Err(explain(error)),
+        }
+    }
+
+    pub async fn start(&self, container: &Container) -> anyhow::Result<()> {
+        async { self.client().await?.start_container(&container.id, None).await }.await.map_err(explain)
+    }
+
+    /// This installation's containers, running or not, each with the group that its label names.
+    pub async fn list(&self) -> anyhow::Result<Vec<(Container, Option<GroupName>)>> {
+        let filters = HashMap::from([("label".into(), vec![format!("{INSTALLATION}={}", self.installation)])]);
+        let options = ListContainersOptions { all: true, filters: Some(filters), ..Default::default() };
+        let found = async { self.client().await?.list_containers(Some(options)).await }.await.map_err(explain)?;
+        let containers = found.into_iter().map(|summary| {
+            let mut labels = summary.labels.unwrap_or_default();
+            let mut label = |name| labels.remove(name).unwrap_or_default();
+            (
+                Container { id: summary.id.unwrap_or_default(), settings: label(SETTINGS), run: label(RUN) },
+                label(GROUP).parse().ok(),
+            )
+        });
+        Ok(containers.collect())
+    }
+
+    /// Returns how the container ended. A dropped connection to the engine is no end: the container is asked after
+    /// again, and given up only when its runner has let go of the lifeline too.
+    pub async fn wait(self, id: String, lifeline: Lifeline) -> String {
+        let mut silent_checks = 0;
+        loop {
+            let inspected = async {
+                let client = self.client().await?;
+                let waited = client.wait_container(&id, None).next().await;
+                Ok((
+                    matches!(waited, Some(Ok(_))),
+                    client.inspect_container(&id, None).await?.state.unwrap_or_default(),
+                ))
+            };
+            let inspected = inspected.await;
+            match (status(&inspected), inspected) {
+                (Some(404), _) => return "its container was removed".into(),
+                (_, Ok((clean, state))) if state.running != Some(true) => {
+                    return match state.exit_code.unwrap_or_default() {
+                        _ if !clean && state.oom_killed == Some(true) => {
+                            "it ran out of memory (see `memory` under [sandbox] in creel.toml)".into()
+                        }
+                        code => format!("it exited with code {code}"),
+                    };
+                }
+                (_, Err(_)) if !lifeline.is_held() => silent_checks += 1,
+                _ => silent_checks = 0,
+            }
+            if silent_checks == 3 {
+                return "Docker stopped answering".into();
+            }
+            sleep(RETRY).await;
+        }
+    }
+
+    /// Keeps asking until the engine has heard. 404 and 409 say that the container is gone or has stopped.
+    pub async fn kill(self, id: String) {
+        loop {
+            let killed = async { self.client().await?.kill_container(&id, None).await }.await;
+            if killed.is_ok() || matches!(status(&killed), Some(404 | 409)) {
+                return;
+            }
+            sleep(RETRY).await;
+        }
+    }
+
+    /// What is left after a failure is removed when the group next starts, or by the next survey.
+    pub async fn remove(&self, container: &Container) {
+        let options = RemoveContainerOptions { force: true, v: true, ..Default::default() };
+        let removed = async { self.client().await?.remove_container(&container.id, Some(options)).await }.await;
+        if let (None | Some(500..), Err(error)) = (status(&removed), removed) {
+            tracing::warn!("cannot remove a container yet: {}", explain(error));
+        }
+    }
+
+    pub async fn log(&self, container: &str) -> Result<String, Error> {
+        let options =
+            LogsOptions { stdout: true, stderr: true, timestamps: true, tail: "2000".into(), ..Default::default() };
+        let (mut lines, mut text) = (self.client().await?.logs(container, Some(options)), String::new());
+        while let Some(line) = lines.next().await {
+            text.push_str(&line?.to_string());
+        }
+        Ok(creel_protocol::text::tail(&text, log::MAX_BYTES).into())
+    }
+}
+
+fn hardened(spec: &Spec, run: &Run, engine_cpus: f64) -> ContainerCreateBody {
+    let mounts = spec.binds(run).map(|bind| Mount {
+        typ: Some(MountType::BIND),
+        source: Some(bind.source.to_string_lossy().into_owned()),
+        target: Some(bind.target),
+        read_only: Some(!bind.writable),
+        ..Default::default()
+    });
+    let log_config = strings(&[("max-size", "1m"), ("max-file", "2")]);
+    let host_config = HostConfig {
+        mounts: Some(mounts.collect()),
+        // Files in a tmpfs count against the memory limit.
+        tmpfs: Some(strings(&[("/tmp", &format!("rw,exec,nosuid,nodev,mode=1777,size={}", spec.memory_bytes / 2))])),
+        readonly_rootfs: Some(true),
+        cap_drop: Some(vec!["ALL".into()]),
+        security_opt: Some(vec!["no-new-privileges".into()]),
+        network_mode: Some("none".into()),
+        init: Some(true),
+        memory: Some(spec.memory_bytes),
+        memory_swap: Some(spec.memory_bytes),
+        nano_cpus: Some((spec.cpus.min(engine_cpus) * 1e9) as i64),
+        pids_limit: Some(spec.processes.into()),
+        log_config: Some(HostConfigLogConfig { typ: Some("json-file".into()), config: Some(log_config) }),
+        ..Default::default()
+    };
+    ContainerCreateBody {
+        image: Some(spec.image.clone()),
+        // An entry point of our own also discards the image's command.
+        entrypoint: Some(spec.command.clone()),
+        env: Some(spec.environment.clone()),
+        user: Some(format!("{}:{}", spec.user.uid, spec.user.gid)),
+        working_dir: Some(creel_protocol::sandbox::WORKSPACE.into()),
+        hostname: Some("sandbox".into()),
+        // Beside the network mode `none`, this skips Docker's network set-up, which is half of a start's time.
+        network_disabled: Some(true),
+        host_config: Some(host_config),
+        ..Default::default()
+    }
+}
+
+fn strings(pairs: &[(&str, &str)]) -> HashMap<String, String> {
+    pairs.iter().map(|(key, value)| (key.to_string(), value.to_string())).collect()
+}
+
+fn status<T>(result: &Result<T, Error>) -> Option<u16> {
+    match result {
+        Err(Error::DockerResponseServerError { status_code, .. }) => Some(*status_code),
+        _ => None,
+    }
+}
+
+fn explain(error: Error) -> anyhow::Error {
+    match error {
+        Error::DockerResponseServerError { message, .. } => anyhow!("Docker refused: {}", message.trim()),
+        error => {
+            let error = anyhow::Error::new(error);
+            anyhow!("Docker does not answer ({}). Start it, and check that this user may use it", error.root_cause())
+        }
+    }
+}

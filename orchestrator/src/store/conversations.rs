@@ -1,0 +1,60 @@
+//! Which history a chat's messages belong to.
+
+use anyhow::Context;
+use creel_protocol::ConversationId;
+use rusqlite::{Row, params};
+
+use super::{
+    Db,
+    columns::{Read, Sql},
+};
+use crate::names::{ChatId, GroupName};
+
+#[derive(Clone, Debug)]
+pub struct Conversation {
+    pub id: ConversationId,
+    pub group: GroupName,
+    pub chat: ChatId,
+    /// Whether the chat's new messages join it.
+    pub current: bool,
+    pub fork_of: Option<ConversationId>,
+}
+
+impl Conversation {
+    pub(super) fn read(row: &Row<'_>) -> rusqlite::Result<Self> {
+        Ok(Self {
+            id: row.value("id")?,
+            group: row.value("group_name")?,
+            chat: row.value("chat")?,
+            current: row.get("current")?,
+            fork_of: row.optional("fork_of")?,
+        })
+    }
+}
+
+impl Db {
+    /// The conversation that the chat's new messages join. The first use begins it.
+    pub fn chat_conversation(&self, group: &GroupName, chat: &ChatId) -> anyhow::Result<Conversation> {
+        let sql = "SELECT * FROM conversations WHERE group_name = ? AND chat = ? AND current";
+        if let Some(conversation) = self.one(sql, params![Sql(group), Sql(chat)], Conversation::read)? {
+            return Ok(conversation);
+        }
+        let id = ConversationId::generate();
+        self.execute(
+            "INSERT INTO conversations VALUES (?, ?, ?, TRUE, NULL)",
+            params![Sql(&id), Sql(group), Sql(chat)],
+        )?;
+        self.conversation(id)
+    }
+
+    /// Lets the chat's next message begin a new conversation. Work in the old one goes on.
+    pub fn retire_conversation(&self, group: &GroupName, chat: &ChatId) -> anyhow::Result<()> {
+        let sql = "UPDATE conversations SET current = FALSE WHERE group_name = ? AND chat = ? AND current";
+        self.execute(sql, params![Sql(group), Sql(chat)]).map(drop)
+    }
+
+    pub fn conversation(&self, id: ConversationId) -> anyhow::Result<Conversation> {
+        self.one("SELECT * FROM conversations WHERE id = ?", [Sql(&id)], Conversation::read)?
+            .context("no such conversation")
+    }
+}

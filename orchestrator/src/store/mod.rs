@@ -1,0 +1,234 @@
+//! The SQLite store: the truth about every message, turn and reply. No other module holds SQL.
+//!
+//! One thread owns the connection. Jobs that arrive together share one commit, and so one wait for the disk.
+
+mod audit;
+mod columns;
+mod conversations;
+mod inbox;
+mod messages;
+mod outbox;
+mod turns;
+mod usage;
+
+use std::{cell::RefCell, os::unix::fs::OpenOptionsExt, path::Path};
+
+use anyhow::{Context, anyhow, bail};
+pub use audit::AuditEntry;
+use chrono::{DateTime, Utc};
+pub use conversations::Conversation;
+use creel_protocol::{Progress, Seq, TurnId};
+pub use inbox::{Due, InputKind, InputState, NewInput, Priority, Trail};
+pub use messages::{Attachment, Message, NewMessage, Role};
+pub use outbox::Outgoing;
+use rusqlite::{Connection, OptionalExtension, Params, Row};
+use rusqlite_migration::{M, Migrations};
+use tokio::sync::{broadcast, mpsc, oneshot};
+pub use turns::{Ending, OpenTurn, TurnInput};
+pub use usage::{CallId, Charge, DayUsage, Spent, Tokens};
+
+use crate::{
+    names::{ChatId, GroupName},
+    wake::MergeQueue,
+};
+
+/// Only ever add to this list: users' databases have run the ones before.
+const MIGRATIONS: &[M<'static>] = &[M::up(include_str!("migrations/001-messages.sql"))];
+const BATCH: usize = 256;
+
+/// News for whoever watches a group live. A watcher that misses some reads the store again.
+#[derive(Clone, Debug)]
+pub enum News {
+    /// The group has a new message, or one of its messages was settled. Messages after `upto` are later news.
+    Changed {
+        group: GroupName,
+        upto: Seq,
+    },
+    Progress {
+        chat: ChatId,
+        turn: TurnId,
+        progress: Progress,
+    },
+}
+
+/// A hint that is given once a job has committed.
+enum Hint {
+    Work(GroupName),
+    Changed(GroupName, Seq),
+}
+
+/// Tells the caller whether the job's commit held.
+type Reply = Box<dyn FnOnce(Result<(), &str>) + Send>;
+
+struct Job {
+    synced: bool,
+    run: Box<dyn FnOnce(&Db) -> Reply + Send>,
+}
+
+#[derive(Clone)]
+pub struct Store {
+    jobs: mpsc::Sender<Job>,
+    /// Groups whose work may have changed.
+    pub work: MergeQueue<GroupName>,
+    pub news: broadcast::Sender<News>,
+}
+
+impl Store {
+    pub fn open(path: &Path) -> anyhow::Result<Self> {
+        let db = Db::open(path).with_context(|| format!("cannot open {}", path.display()))?;
+        let (jobs, mut receiver) = mpsc::channel::<Job>(4 * BATCH);
+        let store = Self { jobs, work: MergeQueue::default(), news: broadcast::channel(1024).0 };
+        let (work, news) = (store.work.clone(), store.news.clone());
+        std::thread::Builder::new().name("store".into()).spawn(move || {
+            let mut batch = Vec::new();
+            while receiver.blocking_recv_many(&mut batch, BATCH) > 0 {
+                let synced = batch.iter().any(|job| job.synced);
+                let mut jobs = batch.drain(..).peekable();
+                while jobs.peek().is_some() {
+                    let (replies, committed) = db.commit(synced, &mut jobs);
+                    for hint in db.hints.take() {
+                        match hint {
+                            Hint::Work(group) => work.push(group),
+                            Hint::Changed(group, upto) => drop(news.send(News::Changed { group, upto })),
+                        }
+                    }
+                    replies.into_iter().for_each(|reply| reply(committed.as_ref().copied().map_err(String::as_str)));
+                }
+            }
+        })?;
+        Ok(store)
+    }
+
+    /// Runs `job` as one transaction, and returns once it is on disk. An error undoes all that it wrote.
+    pub async fn run<T: Send + 'static>(
+        &self,
+        job: impl FnOnce(&Db) -> anyhow::Result<T> + Send + 'static,
+    ) -> anyhow::Result<T> {
+        self.submit(true, job).await
+    }
+
+    /// Like [`Self::run`] without the wait for the disk. The write survives `kill -9`, and a power cut once any
+    /// later job has been synced.
+    pub async fn run_unsynced<T: Send + 'static>(
+        &self,
+        job: impl FnOnce(&Db) -> anyhow::Result<T> + Send + 'static,
+    ) -> anyhow::Result<T> {
+        self.submit(false, job).await
+    }
+
+    async fn submit<T: Send + 'static>(
+        &self,
+        synced: bool,
+        job: impl FnOnce(&Db) -> anyhow::Result<T> + Send + 'static,
+    ) -> anyhow::Result<T> {
+        let (sender, result) = oneshot::channel();
+        let run = Box::new(move |db: &Db| -> Reply {
+            let value = db.atomically(|| job(db));
+            Box::new(move |committed| {
+                let failed = |cause| anyhow!("the store cannot write: {cause}");
+                let _ = sender.send(value.and_then(|value| committed.map(|()| value).map_err(failed)));
+            })
+        });
+        self.jobs.send(Job { synced, run }).await.map_err(|_| anyhow!("the store has stopped"))?;
+        result.await.context("the store has stopped")?
+    }
+}
+
+/// The connection, inside a transaction.
+pub struct Db {
+    connection: Connection,
+    hints: RefCell<Vec<Hint>>,
+}
+
+impl Db {
+    fn open(path: &Path) -> anyhow::Result<Self> {
+        // SQLite gives its other files the mode of this one.
+        if !path.exists() {
+            std::fs::OpenOptions::new().append(true).create(true).mode(0o600).open(path)?;
+        }
+        let mut connection = Connection::open(path)?;
+        connection.execute_batch("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA foreign_keys = ON")?;
+        connection.set_prepared_statement_cache_capacity(128);
+        let version: usize = connection.pragma_query_value(None, "user_version", |row| row.get(0))?;
+        if version > MIGRATIONS.len() {
+            bail!(
+                "a newer Creel wrote it (format {version}; this one reads up to {}). Upgrade Creel",
+                MIGRATIONS.len()
+            );
+        }
+        Migrations::from_slice(MIGRATIONS).to_latest(&mut connection)?;
+        Ok(Self { connection, hints: RefCell::default() })
+    }
+
+    /// Runs jobs in one transaction. Leaves some if SQLite ends it early, as it may on a full disk.
+    fn commit(&self, synced: bool, jobs: &mut impl Iterator<Item = Job>) -> (Vec<Reply>, Result<(), String>) {
+        // A command-line process may have the database open too. IMMEDIATE waits for it, where a later write would fail.
+        let level = if synced { "FULL" } else { "NORMAL" };
+        let begun = self.connection.execute_batch(&format!("PRAGMA synchronous = {level}; BEGIN IMMEDIATE"));
+        let mut replies = Vec::new();
+        for job in jobs {
+            replies.push((job.run)(self));
+            if self.connection.is_autocommit() {
+                break;
+            }
+        }
+        let committed = begun.and_then(|()| self.connection.execute_batch("COMMIT")).map_err(|error| error.to_string());
+        if committed.is_err() {
+            let _ = self.connection.execute_batch("ROLLBACK");
+        }
+        (replies, committed)
+    }
+
+    /// Undoes what `work` wrote if it fails, and nothing else.
+    pub fn atomically<T>(&self, work: impl FnOnce() -> anyhow::Result<T>) -> anyhow::Result<T> {
+        anyhow::ensure!(!self.connection.is_autocommit(), "the store cannot begin a transaction");
+        self.execute("SAVEPOINT job", [])?;
+        let result = work();
+        let ended =
+            self.connection.execute_batch(if result.is_ok() { "RELEASE job" } else { "ROLLBACK TO job; RELEASE job" });
+        result.and_then(|value| Ok(ended.map(|()| value)?))
+    }
+
+    /// Has the group's worker look at its work and settings again, after the commit.
+    pub fn wake(&self, group: &GroupName) {
+        self.hints.borrow_mut().push(Hint::Work(group.clone()));
+    }
+
+    fn changed(&self, group: &GroupName) {
+        self.hints.borrow_mut().push(Hint::Changed(group.clone(), self.latest_seq().unwrap_or(Seq(i64::MAX))));
+    }
+
+    /// Returns how many rows changed.
+    fn execute(&self, sql: &str, params: impl Params) -> anyhow::Result<usize> {
+        Ok(self.connection.prepare_cached(sql)?.execute(params)?)
+    }
+
+    fn one<T>(
+        &self,
+        sql: &str,
+        params: impl Params,
+        read: impl FnOnce(&Row<'_>) -> rusqlite::Result<T>,
+    ) -> anyhow::Result<Option<T>> {
+        Ok(self.connection.prepare_cached(sql)?.query_row(params, read).optional()?)
+    }
+
+    fn all<T>(
+        &self,
+        sql: &str,
+        params: impl Params,
+        read: impl FnMut(&Row<'_>) -> rusqlite::Result<T>,
+    ) -> anyhow::Result<Vec<T>> {
+        Ok(self.connection.prepare_cached(sql)?.query_map(params, read)?.collect::<Result<_, _>>()?)
+    }
+
+    fn count(&self, sql: &str, params: impl Params) -> anyhow::Result<u64> {
+        Ok(self.one(sql, params, |row| row.get(0))?.unwrap_or(0))
+    }
+}
+
+fn now() -> columns::Sql<DateTime<Utc>> {
+    columns::Sql(Utc::now())
+}
+
+#[cfg(test)]
+mod tests;

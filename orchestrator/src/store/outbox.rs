@@ -1,0 +1,75 @@
+//! The one path for sending. Everything that Creel or an agent says to a chat comes through [`Db::send`].
+
+use chrono::{DateTime, Utc};
+use creel_protocol::{Seq, TurnId};
+use rusqlite::params;
+
+use super::{Attachment, Db, Role, columns::Sql, now};
+use crate::names::{ChatId, GroupName};
+
+pub struct Outgoing<'a> {
+    pub group: &'a GroupName,
+    pub chat: &'a ChatId,
+    pub role: Role,
+    pub text: &'a str,
+    pub file: Option<&'a Attachment>,
+    pub turn: Option<TurnId>,
+    pub reply_to: Option<Seq>,
+    /// Of all messages with one key, only the first is sent.
+    pub key: Option<String>,
+}
+
+impl<'a> Outgoing<'a> {
+    pub fn notice(group: &'a GroupName, chat: &'a ChatId, text: &'a str) -> Self {
+        Self { group, chat, role: Role::System, text, file: None, turn: None, reply_to: None, key: None }
+    }
+}
+
+impl Db {
+    /// Returns `None` if this is a repeat: the same key, or the same text from the same turn to the same chat.
+    pub fn send(&self, outgoing: &Outgoing<'_>) -> anyhow::Result<Option<Seq>> {
+        let Outgoing { group, chat, role, text, file, turn, reply_to, key } = outgoing;
+        let (group_name, chat_id, turn) = (Sql(*group), Sql(*chat), turn.as_ref().map(Sql));
+        let repeats = self.count(
+            "SELECT EXISTS (SELECT 1 FROM outbox WHERE key = ?)
+                 OR (? AND EXISTS (SELECT 1 FROM messages WHERE turn = ? AND +chat = ? AND text = ?))",
+            params![key, file.is_none(), turn, chat_id, text],
+        )?;
+        if repeats > 0 {
+            return Ok(None);
+        }
+        let sender = if *role == Role::System { "Creel" } else { "" };
+        self.execute(
+            "INSERT INTO messages (group_name, chat, role, sender, text, file, at, turn, reply_to) VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)",
+            params![group_name, chat_id, Sql(role), sender, text, file.map(Sql), now(), turn, reply_to.as_ref().map(Sql)],
+        )?;
+        let seq = Seq(self.connection.last_insert_rowid());
+        // A local chat is read from the store, so to commit a message is to deliver it.
+        self.execute("INSERT INTO outbox VALUES (?, ?, ?)", params![Sql(&seq), key, chat.is_local().then(now)])?;
+        self.changed(group);
+        Ok(Some(seq))
+    }
+
+    pub fn unsent(&self) -> anyhow::Result<u64> {
+        self.count("SELECT count(*) FROM outbox WHERE sent_at IS NULL", [])
+    }
+
+    pub fn sent_in_turn(&self, turn: TurnId) -> anyhow::Result<u64> {
+        self.count("SELECT count(*) FROM messages WHERE turn = ? AND role = 'assistant'", [Sql(&turn)])
+    }
+
+    /// How many messages the agent has sent to a chat since `since`, counted up to `limit`.
+    pub fn sent_since(
+        &self,
+        group: &GroupName,
+        chat: &ChatId,
+        since: DateTime<Utc>,
+        limit: u64,
+    ) -> anyhow::Result<u64> {
+        self.count(
+            "SELECT count(*) FROM (SELECT at FROM messages WHERE group_name = ? AND chat = ? AND role = 'assistant'
+                                   ORDER BY seq DESC LIMIT ?) WHERE at > ?",
+            params![Sql(group), Sql(chat), limit, Sql(since)],
+        )
+    }
+}

@@ -1,0 +1,209 @@
+//! Turns: which inputs each one takes, and the one transaction that ends it.
+
+use chrono::{DateTime, Utc};
+use creel_protocol::{ConversationId, Seq, Source, TurnId, text::clip};
+use rusqlite::{Row, params};
+
+use super::{
+    Conversation, Db, InputKind, InputState, Outgoing, Role,
+    columns::{Read, Sql},
+    inbox::UNSETTLED,
+    now,
+};
+use crate::names::{ChatId, GroupName};
+
+/// The most prompts that one turn takes, follow-ups included. The rest wait, in order, for the next.
+const TURN_MESSAGES: usize = 50;
+const TURN_BYTES: usize = 100_000;
+/// The most context that goes along with them. Older context is left out.
+const CONTEXT_MESSAGES: usize = 30;
+const CONTEXT_BYTES: usize = 30_000;
+
+#[derive(Clone, Debug)]
+pub struct TurnInput {
+    pub seq: Seq,
+    pub kind: InputKind,
+    pub source: Source,
+    pub sender: String,
+    pub text: String,
+    pub at: DateTime<Utc>,
+    alone: bool,
+}
+
+impl TurnInput {
+    const SELECT: &str = "SELECT seq, kind, source, alone, sender, text, at FROM inbox JOIN messages USING (seq)";
+
+    fn read(row: &Row<'_>) -> rusqlite::Result<Self> {
+        let (kind, text) = (row.value("kind")?, row.get::<_, String>("text")?);
+        Ok(Self {
+            seq: row.value("seq")?,
+            kind,
+            source: row.value("source")?,
+            sender: row.get("sender")?,
+            text: if kind == InputKind::Context { clip(&text, CONTEXT_BYTES / 4).into_owned() } else { text },
+            at: row.value("at")?,
+            alone: row.get("alone")?,
+        })
+    }
+
+    fn shares_a_turn(&self) -> bool {
+        self.kind == InputKind::Prompt && !self.alone
+    }
+}
+
+pub struct OpenTurn {
+    pub id: TurnId,
+    pub conversation: Conversation,
+    pub inputs: Vec<TurnInput>,
+}
+
+#[derive(Clone, Debug)]
+pub enum Ending {
+    /// Empty for a deliberate silence.
+    Answer(String),
+    Failure(String),
+    Stopped,
+}
+
+impl Db {
+    /// The conversation's unfinished turn, or else a new one over its oldest waiting input.
+    pub fn open_turn(&self, conversation: ConversationId) -> anyhow::Result<Option<OpenTurn>> {
+        let id = match self.unfinished_turn(conversation)? {
+            Some(id) => id,
+            None => {
+                let inputs = self.next_inputs(conversation, &[])?;
+                if inputs.is_empty() {
+                    return Ok(None);
+                }
+                let id = TurnId::generate();
+                self.execute(
+                    "INSERT INTO turns VALUES (?, ?, 'running', ?, NULL)",
+                    params![Sql(&id), Sql(&conversation), now()],
+                )?;
+                self.assign(id, &inputs, false)?;
+                id
+            }
+        };
+        Ok(Some(OpenTurn { id, conversation: self.conversation(conversation)?, inputs: self.inputs_of(id)? }))
+    }
+
+    /// Gives a running turn as much of its conversation's waiting input as it has room for.
+    pub fn take_follow_ups(&self, turn: TurnId) -> anyhow::Result<Vec<TurnInput>> {
+        let Some(conversation) = self.conversation_of_open(turn)? else { return Ok(Vec::new()) };
+        let inputs = self.next_inputs(conversation.id, &self.inputs_of(turn)?)?;
+        self.assign(turn, &inputs, true)?;
+        Ok(inputs)
+    }
+
+    /// Settles the turn's inputs and puts its reply in the outbox. A follow-up that is not in `consumed` waits again.
+    /// Does nothing to a turn that has ended.
+    pub fn end_turn(&self, turn: TurnId, ending: &Ending, consumed: &[Seq]) -> anyhow::Result<()> {
+        let Some(Conversation { group, chat, .. }) = self.conversation_of_open(turn)? else { return Ok(()) };
+        let offered =
+            self.all("SELECT seq FROM inbox WHERE turn = ? AND follow_up", [Sql(&turn)], |row| row.value("seq"))?;
+        for seq in offered.iter().filter(|seq| !consumed.contains(seq)) {
+            self.execute("UPDATE inbox SET state = 'waiting', turn = NULL WHERE seq = ?", [Sql(seq)])?;
+        }
+        let (state, role, text) = match ending {
+            Ending::Answer(text) => (InputState::Done, Role::Assistant, text.trim_end()),
+            Ending::Failure(text) => (InputState::Failed, Role::System, text.trim_end()),
+            Ending::Stopped => (InputState::Stopped, Role::System, ""),
+        };
+        self.execute("UPDATE inbox SET state = ? WHERE turn = ?", params![Sql(&state), Sql(&turn)])?;
+        self.execute("UPDATE turns SET state = ?, ended_at = ? WHERE id = ?", params![Sql(&state), now(), Sql(&turn)])?;
+        if !text.is_empty() {
+            self.send(&Outgoing { role, turn: Some(turn), ..Outgoing::notice(&group, &chat, text) })?;
+        }
+        self.changed(&group);
+        Ok(())
+    }
+
+    /// Ends a turn whose sandbox died every time. If it held several prompts, nobody knows which is to blame, so
+    /// each gets a turn of its own instead of the notice.
+    pub fn end_crashing_turn(&self, turn: TurnId, notice: String) -> anyhow::Result<()> {
+        if self.inputs_of(turn)?.iter().filter(|input| input.kind != InputKind::Context).count() <= 1 {
+            return self.end_turn(turn, &Ending::Failure(notice), &[]);
+        }
+        let sql = "UPDATE inbox SET state = 'waiting', turn = NULL, alone = TRUE WHERE turn = ? AND kind <> 'context'";
+        self.execute(sql, [Sql(&turn)])?;
+        self.end_turn(turn, &Ending::Failure(String::new()), &[])
+    }
+
+    /// Ends the running turns and drops the waiting input of one chat, or of the whole group. Says whether there was any.
+    pub fn stop_work(&self, group: &GroupName, chat: Option<&ChatId>) -> anyhow::Result<bool> {
+        let mut stopped = false;
+        for due in self.due(group)? {
+            if chat.is_some_and(|chat| self.conversation(due.conversation).is_ok_and(|own| own.chat != *chat)) {
+                continue;
+            }
+            // Waiting input is stopped through turns too, so that every input has one way to be settled.
+            while let Some(turn) = self.open_turn(due.conversation)? {
+                self.end_turn(turn.id, &Ending::Stopped, &[])?;
+            }
+            stopped = true;
+        }
+        self.wake(group);
+        Ok(stopped)
+    }
+
+    pub fn unfinished_turn(&self, conversation: ConversationId) -> anyhow::Result<Option<TurnId>> {
+        self.one("SELECT id FROM turns WHERE conversation = ? AND ended_at IS NULL", [Sql(&conversation)], |row| {
+            row.value("id")
+        })
+    }
+
+    /// `None` once the turn has ended.
+    pub fn conversation_of_open(&self, turn: TurnId) -> anyhow::Result<Option<Conversation>> {
+        let sql = "SELECT conversations.* FROM turns JOIN conversations ON conversations.id = conversation
+                   WHERE turns.id = ? AND ended_at IS NULL";
+        self.one(sql, [Sql(&turn)], Conversation::read)
+    }
+
+    fn inputs_of(&self, turn: TurnId) -> anyhow::Result<Vec<TurnInput>> {
+        self.all(&format!("{} WHERE inbox.turn = ? ORDER BY seq", TurnInput::SELECT), [Sql(&turn)], TurnInput::read)
+    }
+
+    /// The oldest waiting inputs that fit in a turn beside `held`, with the context that came before them.
+    fn next_inputs(&self, conversation: ConversationId, held: &[TurnInput]) -> anyhow::Result<Vec<TurnInput>> {
+        let sql =
+            format!("{} WHERE conversation = ? AND state = 'waiting' AND {UNSETTLED} ORDER BY seq", TurnInput::SELECT);
+        let held: Vec<_> = held.iter().filter(|input| input.kind != InputKind::Context).collect();
+        let (mut bytes, mut shared) =
+            (held.iter().map(|input| input.text.len()).sum::<usize>(), held.iter().all(|input| input.shares_a_turn()));
+        let mut inputs = Vec::new();
+        for input in self.connection.prepare_cached(&sql)?.query_map([Sql(&conversation)], TurnInput::read)? {
+            let (input, count) = (input?, held.len() + inputs.len());
+            bytes += input.text.len();
+            shared &= input.shares_a_turn();
+            if count > 0 && !(shared && count < TURN_MESSAGES && bytes <= TURN_BYTES) {
+                break;
+            }
+            inputs.push(input);
+        }
+        if let Some(last) = inputs.last().filter(|last| last.kind == InputKind::Prompt) {
+            inputs.extend(self.take_context(conversation, last.seq)?);
+            inputs.sort_by_key(|input| input.seq);
+        }
+        Ok(inputs)
+    }
+
+    fn take_context(&self, conversation: ConversationId, before: Seq) -> anyhow::Result<Vec<TurnInput>> {
+        const WAITING: &str = "conversation = ? AND state = 'waiting' AND kind = 'context' AND seq < ?";
+        let params = params![Sql(&conversation), Sql(&before)];
+        let sql = format!("{} WHERE {WAITING} ORDER BY seq DESC LIMIT {CONTEXT_MESSAGES}", TurnInput::SELECT);
+        let mut newest = self.all(&sql, params, TurnInput::read)?;
+        self.execute(&format!("UPDATE inbox SET state = 'done' WHERE {WAITING}"), params)?;
+        let mut room = CONTEXT_BYTES;
+        newest.retain(|input| {
+            let fits = room > 0;
+            room = room.saturating_sub(input.text.len());
+            fits
+        });
+        Ok(newest)
+    }
+
+    fn assign(&self, turn: TurnId, inputs: &[TurnInput], follow_up: bool) -> anyhow::Result<()> {
+        let sql = "UPDATE inbox SET state = 'running', turn = ?, follow_up = ? WHERE seq = ?";
+        inputs.iter().try_for_each(|input| self.execute(sql, params![Sql(&turn), follow_up, Sql(&input.seq)]).map(drop))
+    }
+}

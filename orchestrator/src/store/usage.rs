@@ -1,0 +1,127 @@
+//! What model calls have cost.
+
+use chrono::NaiveDate;
+use creel_protocol::TurnId;
+use rusqlite::{Row, params};
+use serde::{Deserialize, Serialize};
+
+use super::{
+    Db,
+    columns::{Read, Sql},
+    now,
+};
+use crate::{config::Money, names::GroupName};
+
+/// The four kinds do not overlap.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Tokens {
+    pub input: u32,
+    pub output: u32,
+    pub cache_read: u32,
+    pub cache_write: u32,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Charge {
+    pub tokens: Tokens,
+    pub money: Money,
+    /// Whether the figures are the API's own.
+    pub metered: bool,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct CallId(i64);
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Spent {
+    pub calls: u64,
+    pub tokens: u64,
+    pub money: Money,
+}
+
+impl Spent {
+    pub(super) fn read(row: &Row<'_>) -> rusqlite::Result<Self> {
+        let sum = |column| row.get::<_, Option<u64>>(column).map(Option::unwrap_or_default);
+        Ok(Self { calls: sum("calls")?, tokens: sum("tokens")?, money: Money(sum("money")?) })
+    }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct DayUsage {
+    pub day: NaiveDate,
+    pub group: GroupName,
+    #[serde(flatten)]
+    pub spent: Spent,
+}
+
+/// Sums rows of `usage` into the columns of a [`Spent`].
+pub(super) const SUMS: &str =
+    "count(*) AS calls, sum(input + output + cache_read + cache_write) AS tokens, sum(money) AS money";
+
+impl Db {
+    /// By the calls that have ended: the group's, or everyone's.
+    pub fn spent(&self, day: NaiveDate, group: Option<&GroupName>) -> anyhow::Result<Spent> {
+        let sql = "SELECT sum(calls) AS calls, sum(tokens) AS tokens, sum(money) AS money
+                   FROM usage_days WHERE day = ?1 AND (?2 IS NULL OR group_name = ?2)";
+        Ok(self.one(sql, params![Sql(&day), group.map(Sql)], Spent::read)?.unwrap_or_default())
+    }
+
+    /// By the calls that are under way.
+    pub fn reserved(&self, day: NaiveDate, group: Option<&GroupName>) -> anyhow::Result<Spent> {
+        let sql = format!(
+            "SELECT {SUMS} FROM usage WHERE state = 'reserved' AND day = ?1 AND (?2 IS NULL OR group_name = ?2)"
+        );
+        Ok(self.one(&sql, params![Sql(&day), group.map(Sql)], Spent::read)?.unwrap_or_default())
+    }
+
+    pub fn usage_since(&self, day: NaiveDate) -> anyhow::Result<Vec<DayUsage>> {
+        self.all("SELECT * FROM usage_days WHERE day >= ? ORDER BY day DESC, tokens DESC", [Sql(&day)], |row| {
+            Ok(DayUsage { day: row.value("day")?, group: row.value("group_name")?, spent: Spent::read(row)? })
+        })
+    }
+
+    /// `turn` is the sandbox's word, and is kept only if it names an open turn of this group.
+    pub fn reserve_call(
+        &self,
+        group: &GroupName,
+        turn: Option<TurnId>,
+        model: &str,
+        day: NaiveDate,
+        most: Charge,
+    ) -> anyhow::Result<CallId> {
+        let owner = turn.map(|turn| self.conversation_of_open(turn)).transpose()?.flatten();
+        let turn = turn.filter(|_| owner.is_some_and(|conversation| conversation.group == *group));
+        self.execute(
+            "INSERT INTO usage VALUES (NULL, ?, ?, ?, ?, ?, 'reserved', ?, ?, 0, 0, ?)",
+            params![
+                Sql(group),
+                turn.as_ref().map(Sql),
+                model,
+                now(),
+                Sql(&day),
+                most.tokens.input,
+                most.tokens.output,
+                most.money.0
+            ],
+        )?;
+        Ok(CallId(self.connection.last_insert_rowid()))
+    }
+
+    /// `None` is for a call that the API did not take.
+    pub fn settle_call(&self, call: CallId, charge: Option<Charge>) -> anyhow::Result<()> {
+        let Some(Charge { tokens, money, metered }) = charge else {
+            return self.execute("DELETE FROM usage WHERE id = ?", [call.0]).map(drop);
+        };
+        self.execute(
+            "UPDATE usage SET state = iif(?, 'metered', 'estimated'), input = ?, output = ?, cache_read = ?, cache_write = ?, money = ?
+             WHERE id = ? AND state = 'reserved'",
+            params![metered, tokens.input, tokens.output, tokens.cache_read, tokens.cache_write, money.0, call.0],
+        )
+        .map(drop)
+    }
+
+    /// Calls that an earlier orchestrator left under way cost what was reserved for them.
+    pub fn settle_abandoned_calls(&self) -> anyhow::Result<()> {
+        self.execute("UPDATE usage SET state = 'estimated' WHERE state = 'reserved'", []).map(drop)
+    }
+}

@@ -1,0 +1,139 @@
+//! What the orchestrator puts in `input/`.
+
+use serde::{Deserialize, Serialize};
+
+use crate::{CallNumber, ConversationId, Seq, TurnId};
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Input {
+    Turn(Box<Turn>),
+    /// Messages for a running turn. Any that come too late are left out of its `consumed`.
+    FollowUp {
+        turn: TurnId,
+        messages: Vec<ChatMessage>,
+    },
+    Interrupt {
+        turn: TurnId,
+    },
+    Answer {
+        turn: TurnId,
+        call: CallNumber,
+        answer: Answer,
+    },
+}
+
+impl Input {
+    pub fn turn(&self) -> TurnId {
+        match self {
+            Self::Turn(turn) => turn.id,
+            Self::FollowUp { turn, .. } | Self::Interrupt { turn } | Self::Answer { turn, .. } => *turn,
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Turn {
+    pub id: TurnId,
+    pub conversation: ConversationId,
+    pub job: Job,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Job {
+    Agent(Box<AgentJob>),
+    Script(ScriptJob),
+}
+
+/// A shell command that runs without a model.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct ScriptJob {
+    pub command: String,
+    /// Given to the command on standard input.
+    pub stdin: String,
+    pub timeout_seconds: u64,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct AgentJob {
+    pub model: Model,
+    pub max_steps: u32,
+    pub briefing: Briefing,
+    /// Tools that the orchestrator carries out. The runner passes their calls on as requests.
+    pub host_tools: Vec<ToolSpec>,
+    /// A new conversation starts from what this one holds at that moment.
+    pub fork_of: Option<ConversationId>,
+    pub messages: Vec<ChatMessage>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Model {
+    pub api: Api,
+    pub name: String,
+    pub max_output_tokens: u32,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Api {
+    Anthropic,
+    OpenAi,
+}
+
+impl Api {
+    /// Where the gateway takes this API's calls.
+    pub fn gateway_path(self) -> &'static str {
+        match self {
+            Self::Anthropic => "/anthropic/v1/messages",
+            Self::OpenAi => "/openai/v1/chat/completions",
+        }
+    }
+}
+
+/// What the system prompt is made from. Nothing here changes by itself between turns, so the prompt can be cached.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Briefing {
+    pub assistant_name: String,
+    pub group: String,
+    /// What the group may reach and do, a sentence each.
+    pub facts: Vec<String>,
+    pub global_instructions: String,
+    pub group_instructions: String,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct ToolSpec {
+    pub name: String,
+    pub description: String,
+    /// A JSON Schema for the arguments.
+    pub schema: serde_json::Value,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct ChatMessage {
+    pub seq: Seq,
+    pub source: Source,
+    pub sender: String,
+    /// In the owner's time zone, as the model will read it.
+    pub time: String,
+    pub text: String,
+}
+
+/// Who stands behind a message. The orchestrator decides it; no name or text can.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Source {
+    Owner,
+    Member,
+    /// The orchestrator itself.
+    Creel,
+}
+
+/// The orchestrator's reply to a request. It becomes the tool's result.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Answer {
+    Done(String),
+    Refused(String),
+}

@@ -1,0 +1,13 @@
+//! What the orchestrator and the runner say to each other, and the files that carry it.
+
+mod ids;
+mod input;
+pub mod mailbox;
+mod output;
+pub mod sandbox;
+pub mod text;
+pub mod watch;
+
+pub use ids::{CallNumber, ConversationId, Seq, TurnId};
+pub use input::{AgentJob, Answer, Api, Briefing, ChatMessage, Input, Job, Model, ScriptJob, Source, ToolSpec, Turn};
+pub use output::{Exit, Outcome, Output, Progress, Request, ScriptResult, TurnEnd};

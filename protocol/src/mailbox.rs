@@ -1,0 +1,149 @@
+//! The file exchange. A file is written under a hidden name and renamed, and names sort in sending order.
+//!
+//! Files are not synced to disk: a mailbox does not outlive its sandbox, and the store can fill a new one.
+
+use std::{
+    fs::{self, File},
+    io::{self, Write},
+    os::unix::fs::PermissionsExt,
+    path::{Path, PathBuf},
+};
+
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
+use serde_json::value::RawValue;
+
+pub const VERSION: u32 = 1;
+/// In `input/`, tells the runner to finish its turns and exit.
+pub const CLOSE: &str = "_close";
+pub const MAX_FILE_BYTES: usize = 4 << 20;
+/// The longest answer that a turn can give. It fits in a file even if JSON must escape every byte.
+pub const MAX_ANSWER_BYTES: usize = 512 << 10;
+
+#[derive(Serialize, Deserialize)]
+struct Envelope<T> {
+    version: u32,
+    body: T,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum DecodeError {
+    #[error("it has protocol version {0}, and this program speaks {VERSION}")]
+    Version(u32),
+    #[error("it is malformed: {0}")]
+    Malformed(#[from] serde_json::Error),
+}
+
+pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, DecodeError> {
+    let envelope: Envelope<&RawValue> = serde_json::from_slice(bytes)?;
+    if envelope.version != VERSION {
+        return Err(DecodeError::Version(envelope.version));
+    }
+    Ok(serde_json::from_str(envelope.body.get())?)
+}
+
+/// The sending end of one directory.
+pub struct Writer {
+    dir: PathBuf,
+    next: u64,
+    /// Keeps a restarted writer from reusing a name that the reader has seen.
+    tag: u32,
+}
+
+impl Writer {
+    /// Goes on after any files that an earlier writer left.
+    pub fn open(dir: &Path) -> io::Result<Self> {
+        let last = names(dir)?.iter().filter_map(|name| name.split('-').next()?.parse::<u64>().ok()).max();
+        let tag = uuid::Uuid::new_v4().as_fields().0;
+        Ok(Self { dir: dir.into(), next: last.map_or(0, |last| last + 1), tag })
+    }
+
+    /// Returns the new file's name.
+    pub fn post(&mut self, body: &impl Serialize) -> io::Result<String> {
+        let bytes = serde_json::to_vec(&Envelope { version: VERSION, body })?;
+        if bytes.len() > MAX_FILE_BYTES {
+            return Err(io::Error::new(io::ErrorKind::FileTooLarge, "a mailbox file holds at most 4 MiB"));
+        }
+        let name = format!("{:016}-{:08x}.json", self.next, self.tag);
+        self.next += 1;
+        self.publish(&name, &bytes)?;
+        Ok(name)
+    }
+
+    pub fn close(&self) -> io::Result<()> {
+        self.publish(CLOSE, b"")
+    }
+
+    fn publish(&self, name: &str, bytes: &[u8]) -> io::Result<()> {
+        let hidden = self.dir.join(format!(".{name}"));
+        let written = File::create(&hidden).and_then(|mut file| {
+            // The two ends may be different users, and the writer's umask may be strict.
+            file.set_permissions(fs::Permissions::from_mode(0o644))?;
+            file.write_all(bytes)?;
+            fs::rename(&hidden, self.dir.join(name))
+        });
+        if written.is_err() {
+            let _ = fs::remove_file(&hidden);
+        }
+        written
+    }
+}
+
+/// Every name in a directory that the caller trusts.
+pub fn names(dir: &Path) -> io::Result<Vec<String>> {
+    fs::read_dir(dir)?.map(|entry| Ok(entry?.file_name().to_string_lossy().into_owned())).collect()
+}
+
+/// The finished files that `list` finds, in sending order and with no gap.
+///
+/// A listing that runs beside a writer can show a file and miss its predecessor. Everything up to the last name of
+/// one listing existed before a second one began, so the second has no such gap up to that name.
+pub fn in_order<N, E>(mut list: impl FnMut() -> Result<Vec<N>, E>) -> Result<Vec<N>, E>
+where
+    N: AsRef<std::ffi::OsStr> + Ord,
+{
+    let finished = |name: &N| !name.as_ref().as_encoded_bytes().starts_with(b".");
+    let Some(last) = list()?.into_iter().filter(finished).max() else { return Ok(Vec::new()) };
+    let mut names: Vec<N> = list()?.into_iter().filter(|name| finished(name) && *name <= last).collect();
+    names.sort();
+    Ok(names)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn read_all(dir: &Path) -> Vec<u32> {
+        let names = in_order(|| names(dir)).unwrap();
+        names.iter().map(|name| decode(&fs::read(dir.join(name)).unwrap()).unwrap()).collect()
+    }
+
+    #[test]
+    fn order_holds_across_a_restart_of_the_writer() {
+        let dir = tempfile::tempdir().unwrap();
+        for batch in [0..11_u32, 11..15] {
+            let mut writer = Writer::open(dir.path()).unwrap();
+            for number in batch {
+                writer.post(&number).unwrap();
+            }
+        }
+        assert_eq!(read_all(dir.path()), (0..15).collect::<Vec<_>>());
+    }
+
+    #[test]
+    fn a_reader_beside_a_writer_sees_whole_files_and_no_gap() {
+        let dir = tempfile::tempdir().unwrap();
+        let mut writer = Writer::open(dir.path()).unwrap();
+        let writing = std::thread::spawn(move || (0..1500_u32).for_each(|number| drop(writer.post(&number).unwrap())));
+        while !writing.is_finished() {
+            let seen = read_all(dir.path());
+            assert_eq!(seen, (0..seen.len() as u32).collect::<Vec<_>>());
+        }
+        assert_eq!(read_all(dir.path()).len(), 1500);
+    }
+
+    #[test]
+    fn another_version_is_refused_by_its_number() {
+        let result = decode::<u32>(br#"{"version":2,"body":{"new":true}}"#);
+        assert!(matches!(result, Err(DecodeError::Version(2))));
+    }
+}

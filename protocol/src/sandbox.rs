@@ -1,0 +1,21 @@
+//! Where things are, as seen from inside a sandbox.
+
+pub const RUNNER: &str = "/creel/runner";
+pub const INPUT: &str = "/creel/input";
+pub const OUTPUT: &str = "/creel/output";
+pub const TRANSCRIPTS: &str = "/creel/transcripts";
+pub const GATEWAY: &str = "/creel/gateway";
+pub const WORKSPACE: &str = "/workspace";
+pub const GLOBAL: &str = "/global";
+pub const HOME: &str = "/home/agent";
+
+/// The socket's name within [`GATEWAY`].
+pub const GATEWAY_SOCKET: &str = "gateway.sock";
+/// The loopback address that the runner forwards to the gateway.
+pub const GATEWAY_ADDRESS: &str = "127.0.0.1:7421";
+/// A gateway route that never answers. The runner holds it open to learn, without polling, when the orchestrator goes.
+pub const LIFELINE_PATH: &str = "/lifeline";
+/// Names the turn that a model call belongs to.
+pub const TURN_HEADER: &str = "x-creel-turn";
+/// Marks an error as the gateway's own, whose message is already fit for the chat.
+pub const GATEWAY_ERROR_HEADER: &str = "x-creel-error";

@@ -1,0 +1,28 @@
+//! End-to-end tests: the real programs, real Docker and real SQLite, against fake model APIs on loopback.
+#![allow(clippy::unwrap_used, reason = "all of this is test code, and a panic is its way to fail")]
+
+mod agent;
+mod api;
+mod cli;
+mod models;
+mod sandboxes;
+
+use creel_tests::model::order;
+use serde_json::{Value, json};
+
+/// The message that makes the obedient model call one tool.
+fn tool(name: &str, arguments: Value) -> String {
+    order(&[(name, arguments)])
+}
+
+fn bash(command: &str) -> String {
+    tool("bash", json!({"command": command}))
+}
+
+/// A command that marks its start in the workspace, and then waits there for a file named `go`.
+const WAIT_FOR_GO: &str = "echo ran >> started; until [ -e go ]; do sleep 0.02; done; echo went";
+
+async fn has_started(creel: &creel_tests::creel::Creel, group: &str) {
+    let path = format!("groups/{group}/workspace/started");
+    creel_tests::until("the command has started", async || !creel.read(&path).is_empty()).await;
+}

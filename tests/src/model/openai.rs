@@ -1,0 +1,112 @@
+//! The rules and the stream of Chat Completions, with the quirks of compatible servers: every call has index 0, the
+//! finish reason is `stop` after calls too, and `reasoning_content` must come back.
+
+use serde_json::{Value, json};
+
+use super::{Events, INPUT_TOKENS, OUTPUT_TOKENS, Part, Reply, Seen, chat_messages, items, pieces, require, text_of};
+
+const OWN_ID: &str = "functions.call:";
+
+pub fn check(body: &Value) -> Result<(String, Vec<Part>), String> {
+    let model = body["model"].as_str().ok_or("you must provide a model parameter")?;
+    require(!model.starts_with("gpt-5") || body.get("max_tokens").is_none(), "Unsupported parameter: 'max_tokens'")?;
+    require(
+        items(&body["tools"]).iter().all(|tool| tool["function"]["parameters"]["type"] == "object"),
+        "Invalid schema for function",
+    )?;
+    let (mut system, mut history, mut open) = (String::new(), Vec::new(), Vec::new());
+    for message in items(&body["messages"]) {
+        let (role, text, calls) =
+            (message["role"].as_str().unwrap_or_default(), text_of(&message["content"]), items(&message["tool_calls"]));
+        let images = items(&message["content"]).iter().filter(|part| part["image_url"]["url"].is_string()).count();
+        require(
+            !text.trim().is_empty() || !calls.is_empty() || (role == "user" && images > 0),
+            "a message must have content",
+        )?;
+        require(
+            role == "tool" || open.is_empty(),
+            "'tool_calls' must be followed by tool messages responding to each id",
+        )?;
+        match role {
+            "system" => system += &text,
+            "user" => history.extend(chat_messages(&text).into_iter().chain(vec![Part::Image; images])),
+            "tool" => {
+                let position = open.iter().position(|id| *id == &message["tool_call_id"]);
+                open.remove(
+                    position.ok_or("messages with role 'tool' must be a response to a preceding 'tool_calls'")?,
+                );
+                history.push(Part::Result(text));
+            }
+            "assistant" => {
+                require(message.get("tool_calls").is_none() || !calls.is_empty(), "Invalid 'tool_calls': empty array")?;
+                for call in calls {
+                    let arguments = call["function"]["arguments"]
+                        .as_str()
+                        .and_then(|text| serde_json::from_str::<Value>(text).ok());
+                    require(arguments.is_some() && call["type"] == "function", "Invalid tool call")?;
+                    let own = call["id"].as_str().is_some_and(|id| id.starts_with(OWN_ID));
+                    require(
+                        !own || message["reasoning_content"] == "Let me think.",
+                        "a field of the reply was not sent back",
+                    )?;
+                    open.push(&call["id"]);
+                }
+                history.push(Part::Replied);
+            }
+            _ => return Err("Invalid role".into()),
+        }
+    }
+    require(open.is_empty() && !history.is_empty(), "the last tool calls have no results")?;
+    Ok((system, history))
+}
+
+pub fn events(reply: &Reply, seen: &Seen) -> Events {
+    let chunk = |delta: Value, finish_reason: Option<&str>| {
+        format!(
+            "data: {}\n\n",
+            json!({"choices": [{"index": 0, "delta": delta, "finish_reason": finish_reason}], "usage": null})
+        )
+    };
+    let mut first =
+        vec![": keep-alive\n\n".into(), chunk(json!({"role": "assistant", "content": "", "refusal": null}), None)];
+    first.extend(
+        pieces("Let me think.")
+            .into_iter()
+            .map(|piece| chunk(json!({"content": null, "reasoning_content": piece}), None)),
+    );
+    first.extend(pieces(&reply.text).into_iter().map(|piece| chunk(json!({"content": piece}), None)));
+
+    let mut rest = Vec::new();
+    for (number, (name, arguments)) in reply.calls.iter().enumerate() {
+        let id = format!("{OWN_ID}{}.{number}", seen.history.len());
+        let start = json!({"index": 0, "id": id, "type": "function", "function": {"name": name, "arguments": ""}});
+        let more = pieces(&arguments.to_string())
+            .into_iter()
+            .map(|piece| json!({"index": 0, "function": {"arguments": piece}}));
+        rest.extend([start].into_iter().chain(more).map(|call| chunk(json!({"tool_calls": [call]}), None)));
+    }
+    rest.push(chunk(json!({}), Some("stop")));
+    if seen.body["stream_options"]["include_usage"] == true {
+        let usage = json!({"prompt_tokens": INPUT_TOKENS, "completion_tokens": OUTPUT_TOKENS, "prompt_tokens_details": {"cached_tokens": 50}});
+        rest.push(format!("data: {}\n\n", json!({"choices": [], "usage": usage})));
+    }
+    rest.push("data: [DONE]\n\n".into());
+    (first, rest)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_fake_refuses_what_the_api_refuses() {
+        let (user, result) =
+            (json!({"role": "user", "content": "hi"}), json!({"role": "tool", "tool_call_id": "a", "content": "ok"}));
+        let call = json!({"role": "assistant", "tool_calls": [{"id": "a", "type": "function", "function": {"arguments": "{}"}}]});
+        let valid = |messages: Value| check(&json!({"model": "m", "messages": messages})).is_ok();
+        assert!(valid(json!([user, call, result])));
+        assert!(!valid(json!([user, call, user])));
+        assert!(!valid(json!([user, result])));
+        assert!(!valid(json!([user, {"role": "assistant", "content": ""}, user])));
+    }
+}
