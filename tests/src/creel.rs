@@ -284,7 +284,7 @@ impl Drop for Creel {
             );
         }
         let (child, scratch) = (self.child.take(), self.scratch.path());
-        let clear_away = async {
+        let clear_away = async move || {
             if let Some(mut child) = child {
                 let _ = child.start_kill();
                 crate::until("creel ends", async || child.try_wait().unwrap().is_some()).await;
@@ -295,6 +295,6 @@ impl Drop for Creel {
         };
         // The test's own runtime cannot be entered again from here.
         let runtime = || tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
-        let _ = std::thread::scope(|scope| scope.spawn(|| runtime().block_on(clear_away)).join());
+        let _ = std::thread::scope(|scope| scope.spawn(|| runtime().block_on(clear_away())).join());
     }
 }
