@@ -3,7 +3,7 @@ DIST := target/dist
 # No step of a build may read standard input: `make run` hands it to the chat.
 CARGO := </dev/null cargo
 
-.PHONY: run build runner image tools test bench lint
+.PHONY: run build runner image tools test bench soak lint
 .NOTPARALLEL:
 
 run: image build
@@ -32,6 +32,9 @@ test: image runner
 
 bench: image build
 	@$(CARGO) run --locked --release --package creel-tests --bin bench
+
+soak: image build
+	@$(CARGO) run --locked --release --package creel-tests --bin soak
 
 lint: tools
 	@scripts/need.sh shellcheck

@@ -1,19 +1,30 @@
 //! The runner's side of the gateway socket: its own calls, a loopback port for other programs, and the lifeline.
 
-use std::{io, path::Path, time::Duration};
+use std::{
+    io,
+    path::Path,
+    sync::{Mutex, PoisonError},
+    time::{Duration, Instant},
+};
 
 use anyhow::Context;
 use bytes::Bytes;
-use creel_protocol::sandbox::{GATEWAY, GATEWAY_ADDRESS, GATEWAY_SOCKET, LIFELINE_PATH};
+use creel_protocol::sandbox::{GATEWAY, GATEWAY_ADDRESS, GATEWAY_ERROR_HEADER, GATEWAY_SOCKET, LIFELINE_PATH};
 use http_body_util::Full;
 use hyper::{Request, Response, body::Incoming, header::HOST};
 use hyper_util::rt::TokioIo;
 use tokio::{
-    net::{TcpListener, UnixStream},
+    io::{AsyncBufReadExt, AsyncWriteExt, BufReader},
+    net::{TcpListener, TcpStream, UnixStream},
     time::{sleep, timeout},
 };
 
 const RECONNECT_INTERVAL: Duration = Duration::from_millis(200);
+
+const KEPT_REFUSALS: usize = 3;
+
+/// Newest first.
+static REFUSALS: Mutex<Vec<(Instant, String)>> = Mutex::new(Vec::new());
 
 async fn connect() -> io::Result<UnixStream> {
     UnixStream::connect(Path::new(GATEWAY).join(GATEWAY_SOCKET)).await
@@ -55,15 +66,49 @@ pub async fn forward_loopback() -> anyhow::Result<()> {
     let listener = TcpListener::bind(GATEWAY_ADDRESS).await.context("cannot listen on loopback")?;
     tokio::spawn(async move {
         loop {
-            let Ok((mut local, _)) = listener.accept().await else {
+            let Ok((local, _)) = listener.accept().await else {
                 sleep(RECONNECT_INTERVAL).await;
                 continue;
             };
-            tokio::spawn(async move {
-                local.set_nodelay(true)?;
-                tokio::io::copy_bidirectional(&mut local, &mut connect().await?).await
-            });
+            tokio::spawn(forward(local));
         }
     });
     Ok(())
+}
+
+async fn forward(mut local: TcpStream) -> io::Result<()> {
+    local.set_nodelay(true)?;
+    let mut gateway = connect().await?;
+    let ((mut from_local, mut to_local), (from_gateway, mut to_gateway)) = (local.split(), gateway.split());
+    let outward = async {
+        tokio::io::copy(&mut from_local, &mut to_gateway).await?;
+        to_gateway.shutdown().await
+    };
+    let inward = async {
+        let mut from_gateway = BufReader::with_capacity(32 << 10, from_gateway);
+        note_refusal(from_gateway.fill_buf().await?);
+        tokio::io::copy_buf(&mut from_gateway, &mut to_local).await?;
+        to_local.shutdown().await
+    };
+    tokio::try_join!(outward, inward).map(drop)
+}
+
+/// When a tunnel is refused, curl and git show only "403". The reason is in the status line, and is kept for the agent.
+fn note_refusal(reply: &[u8]) {
+    let head = String::from_utf8_lossy(&reply[..reply.len().min(1024)]);
+    if let Some((_, reason)) = head.lines().next().and_then(|status| status.split_once(" 403 "))
+        && head.contains(GATEWAY_ERROR_HEADER)
+    {
+        log!("refused: {reason}");
+        let mut refusals = REFUSALS.lock().unwrap_or_else(PoisonError::into_inner);
+        refusals.retain(|(_, earlier)| earlier != reason);
+        refusals.truncate(KEPT_REFUSALS - 1);
+        refusals.insert(0, (Instant::now(), reason.into()));
+    }
+}
+
+/// Why the gateway has refused connections since `start`.
+pub fn refusals_since(start: Instant) -> Vec<String> {
+    let refusals = REFUSALS.lock().unwrap_or_else(PoisonError::into_inner);
+    refusals.iter().rev().filter(|(at, _)| *at >= start).map(|(_, reason)| reason.clone()).collect()
 }

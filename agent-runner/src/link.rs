@@ -102,7 +102,7 @@ impl Link {
         lock(&self.state).unsent_text.clear();
         let end = Output::TurnEnd(end);
         while let Err(error) = self.outbox.post(&end) {
-            log!("cannot post the end of turn {}: {error}", self.turn);
+            log!("cannot post the end of turn {}: {error}; trying again", self.turn);
             tokio::time::sleep(Duration::from_secs(1)).await;
         }
     }

@@ -120,6 +120,19 @@ impl FromStr for ChatId {
     }
 }
 
+name_type! {
+    /// An outside API that `creel.toml` defines.
+    ServiceName
+}
+
+impl FromStr for ServiceName {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        slug(text, "a service").map(Self)
+    }
+}
+
 /// The candidate that `wrong` is most likely a slip for.
 pub fn nearest<'a>(wrong: &str, candidates: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
     let score = |candidate: &str| {

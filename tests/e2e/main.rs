@@ -3,8 +3,13 @@
 
 mod agent;
 mod api;
+mod budgets;
 mod cli;
+mod crash_sweep;
+mod isolation;
 mod models;
+mod network;
+mod recovery;
 mod sandboxes;
 
 use creel_tests::model::order;

@@ -283,13 +283,13 @@ impl Drop for Creel {
                 log.lines().skip(log.lines().count().saturating_sub(40)).collect::<Vec<_>>().join("\n")
             );
         }
-        let (child, scratch) = (self.child.take(), self.scratch.path());
+        let (child, scratch, home) = (self.child.take(), self.scratch.path(), self.home.as_path());
         let clear_away = async move || {
             if let Some(mut child) = child {
                 let _ = child.start_kill();
                 crate::until("creel ends", async || child.try_wait().unwrap().is_some()).await;
             }
-            for container in docker::containers_of(scratch).await {
+            for container in [docker::containers_of(scratch).await, docker::containers_of(home).await].concat() {
                 docker::remove(&container.id.unwrap()).await;
             }
         };

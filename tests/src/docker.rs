@@ -2,7 +2,7 @@
 
 use std::{
     collections::HashMap,
-    path::Path,
+    path::{Path, PathBuf},
     sync::{Arc, Mutex},
 };
 
@@ -12,6 +12,11 @@ use bollard::{
     query_parameters::{EventsOptions, ListContainersOptions, RemoveContainerOptions},
 };
 use futures_util::StreamExt;
+use tokio::{
+    net::{UnixListener, UnixStream},
+    task::JoinSet,
+};
+use tokio_util::task::AbortOnDropHandle;
 
 pub async fn connect() -> Docker {
     let connected = async { Docker::connect_with_defaults()?.negotiate_version().await };
@@ -41,8 +46,9 @@ pub async fn remove(id: &str) {
         connect().await.remove_container(id, Some(RemoveContainerOptions { force: true, ..Default::default() })).await;
 }
 
-pub async fn kill(id: &str) {
-    let _ = connect().await.kill_container(id, None).await;
+/// Says whether the container was running.
+pub async fn kill(id: &str) -> bool {
+    connect().await.kill_container(id, None).await.is_ok()
 }
 
 #[derive(Clone, Debug)]
@@ -66,4 +72,41 @@ pub async fn record(installation: &str) -> Arc<Mutex<Vec<Event>>> {
         }
     });
     events
+}
+
+/// A socket in front of the engine, which a test can take away to stage an outage without harming anyone else.
+pub struct Relay {
+    path: PathBuf,
+    serving: Option<AbortOnDropHandle<()>>,
+}
+
+impl Relay {
+    /// It starts out down.
+    pub fn new(folder: &Path) -> Self {
+        Self { path: folder.join("docker.sock"), serving: None }
+    }
+
+    /// The value for `DOCKER_HOST`.
+    pub fn host(&self) -> String {
+        format!("unix://{}", self.path.display())
+    }
+
+    pub fn up(&mut self) {
+        let listener = UnixListener::bind(&self.path).unwrap();
+        let engine =
+            std::env::var("DOCKER_HOST").unwrap_or_else(|_| "/var/run/docker.sock".into()).replace("unix://", "");
+        self.serving = Some(AbortOnDropHandle::new(tokio::spawn(async move {
+            let mut connections = JoinSet::new();
+            while let Ok((mut client, _)) = listener.accept().await {
+                let mut engine = UnixStream::connect(&engine).await.unwrap();
+                connections.spawn(async move { tokio::io::copy_bidirectional(&mut client, &mut engine).await });
+            }
+        })));
+    }
+
+    /// Also cuts every open connection.
+    pub fn down(&mut self) {
+        self.serving = None;
+        std::fs::remove_file(&self.path).unwrap();
+    }
 }

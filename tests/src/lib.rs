@@ -4,6 +4,7 @@
 pub mod creel;
 pub mod docker;
 pub mod model;
+pub mod soak;
 
 use std::time::{Duration, Instant};
 

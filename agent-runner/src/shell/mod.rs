@@ -33,6 +33,7 @@ pub struct Ran {
 
 /// A timeout, or dropping the future, ends the whole process group. After a normal exit, background jobs live on.
 pub async fn run(command: &str, stdin: &str, streams: Streams, timeout: Duration, limit: usize) -> anyhow::Result<Ran> {
+    let start = std::time::Instant::now();
     let (out_reader, out_writer) = io::pipe()?;
     let (err_reader, err_writer) = io::pipe()?;
     let err_writer = if streams == Streams::Merged { out_writer.try_clone()? } else { err_writer };
@@ -70,7 +71,12 @@ pub async fn run(command: &str, stdin: &str, streams: Streams, timeout: Duration
         never = reading => never,
     };
     drop(group);
-    Ok(Ran { exit, stdout: stdout.finish(), stderr: stderr.finish() })
+    let mut ran = Ran { exit, stdout: stdout.finish(), stderr: stderr.finish() };
+    let errors = if streams == Streams::Merged { &mut ran.stdout } else { &mut ran.stderr };
+    for reason in crate::gateway::refusals_since(start) {
+        *errors = format!("{}\n[The gateway refused a connection: {reason}]", errors.trim_end()).trim_start().into();
+    }
+    Ok(ran)
 }
 
 /// Kills a process group when dropped.

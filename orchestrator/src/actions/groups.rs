@@ -26,7 +26,7 @@ pub struct GroupView {
     pub today: Spent,
     pub budget: Allowance,
     pub settings: GroupSettings,
-    pub problem: Option<String>,
+    pub problems: Vec<String>,
 }
 
 impl Actions {
@@ -35,11 +35,13 @@ impl Actions {
     }
 
     pub(super) fn group_view(&self, db: &Db, name: &GroupName) -> anyhow::Result<GroupView> {
-        let (settings, problem) = match self.groups.load(name) {
-            Ok(group) => (group.settings, group.problem),
-            Err(error) => (Default::default(), Some(format!("{error:#}"))),
+        let (mut problems, settings) = match self.groups.load(name) {
+            Ok(group) => (group.problems(&self.settings), group.settings),
+            Err(error) => (vec![format!("{error:#}")], Default::default()),
         };
         let notes = self.board.notes();
+        problems.extend(notes.start_faults.get(name).cloned());
+        problems.dedup();
         Ok(GroupView {
             name: name.clone(),
             folder: self.groups.home().group(name),
@@ -50,7 +52,7 @@ impl Actions {
             today: db.spent(self.today(), Some(name))?,
             budget: self.settings.budget.for_group(&settings.budget),
             settings: GroupSettings::clone(&settings),
-            problem: problem.or_else(|| notes.start_faults.get(name).cloned()),
+            problems,
         })
     }
 

@@ -65,8 +65,8 @@ fn spent(Spent { calls, tokens, money }: Spent) -> String {
 }
 
 fn group_line(group: &GroupView) -> String {
-    let GroupView { name, sandbox, backlog, today, problem, .. } = group;
-    let problem = if problem.is_some() { ", has a problem" } else { "" };
+    let GroupView { name, sandbox, backlog, today, problems, .. } = group;
+    let problem = if problems.is_empty() { "" } else { ", has a problem" };
     format!("{name}: sandbox {sandbox}, {backlog} unanswered, {} tokens today{problem}", today.tokens)
 }
 
@@ -78,10 +78,15 @@ fn group_text(group: &GroupView) -> String {
         format!("Chats: local{chats}"),
         format!("Model: {}", group.model.as_deref().unwrap_or("none")),
         format!("Sandbox: {}, image {}", group.sandbox, group.image),
+        format!("Network: {}", group.settings.network),
         format!("Unanswered: {}", group.backlog),
         format!("Today: {}, of a budget of {} tokens", spent(group.today), group.budget.tokens),
     ];
-    lines.extend(group.problem.iter().map(|problem| format!("Problem: {problem}")));
+    lines.extend(group.settings.services.iter().map(|service| format!("Service: {service}")));
+    lines.extend(
+        group.settings.mounts.iter().map(|mount| format!("Mount: {}, {}", mount.path.display(), mount.access())),
+    );
+    lines.extend(group.problems.iter().map(|problem| format!("Problem: {problem}")));
     lines.join("\n")
 }
 

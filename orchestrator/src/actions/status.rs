@@ -34,7 +34,8 @@ impl Actions {
 
     pub(super) fn status(&self, db: &Db) -> anyhow::Result<Status> {
         let groups = self.group_views(db)?;
-        let of_groups = groups.iter().filter_map(|group| Some(format!("{}: {}", group.name, group.problem.as_ref()?)));
+        let of_groups =
+            groups.iter().flat_map(|group| group.problems.iter().map(|problem| format!("{}: {problem}", group.name)));
         let docker = self.board.notes().docker_fault.clone();
         Ok(Status {
             version: env!("CARGO_PKG_VERSION").into(),

@@ -2,8 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::budget::GroupBudget;
-use crate::names::ChatId;
+use super::{Mount, Network, budget::GroupBudget};
+use crate::names::{ChatId, ServiceName};
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -14,5 +14,8 @@ pub struct GroupSettings {
     pub requires_trigger: Option<bool>,
     pub model: Option<String>,
     pub image: Option<String>,
+    pub network: Network,
+    pub services: Vec<ServiceName>,
+    pub mounts: Vec<Mount>,
     pub budget: GroupBudget,
 }

@@ -9,7 +9,7 @@ use std::{
 
 use anyhow::{Context, anyhow};
 
-use super::{GroupSettings, Home, private_dir, read_text, toml_file, write_private};
+use super::{GroupSettings, Home, Settings, private_dir, read_text, toml_file, write_private};
 use crate::{
     names::{GroupName, nearest},
     refusal::{Kind, refuse},
@@ -26,6 +26,16 @@ pub struct Group {
     pub settings: Arc<GroupSettings>,
     /// What is wrong with the file as it is now.
     pub problem: Option<String>,
+}
+
+impl Group {
+    /// Everything that the owner wrote for this group and that is not in force.
+    pub fn problems(&self, all: &Settings) -> Vec<String> {
+        let broken = self.problem.iter().map(|problem| format!("{problem} (the last good settings stay in force)"));
+        let unknown = self.settings.services.iter().filter(|name| !all.services.contains_key(name));
+        let unknown = unknown.map(|name| format!("creel.toml has no [services.{name}]; add it, and restart Creel"));
+        broken.chain(all.mount_rules.grant_all(&self.settings.mounts).1).chain(unknown).collect()
+    }
 }
 
 /// A file's text, with what it means.

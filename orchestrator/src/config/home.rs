@@ -1,6 +1,9 @@
 //! The layout of the home folder. No other module spells these paths.
 
-use std::path::{Path, PathBuf};
+use std::{
+    os::unix::fs::PermissionsExt,
+    path::{Path, PathBuf},
+};
 
 use anyhow::Context;
 use sha2::{Digest, Sha256};
@@ -20,7 +23,11 @@ impl Home {
 
     /// Makes the folder if it is new.
     pub fn open(root: &Path) -> anyhow::Result<Self> {
-        private_dir(&root.join("state")).context("set CREEL_HOME to a folder that you can write")?;
+        let state = root.join("state");
+        private_dir(&state).context("set CREEL_HOME to a folder that you can write")?;
+        // A copy or a restore may have loosened it, and it is all that keeps other users from the sockets.
+        std::fs::set_permissions(&state, PermissionsExt::from_mode(0o700))
+            .with_context(|| format!("{} belongs to another user; run Creel as that one", state.display()))?;
         Ok(Self(root.canonicalize()?))
     }
 

@@ -2,10 +2,10 @@
 
 use std::{fmt, str::FromStr, sync::Arc};
 
-use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
-
-/// Shorter values are placeholders such as `none`, and hiding them would garble ordinary words.
-const MIN_SECRET_BYTES: usize = 8;
+/// Local servers take placeholders such as `none` or `lm-studio`, and hiding those would garble ordinary text.
+fn could_be_a_word(value: &str) -> bool {
+    value.len() < 8 || (value.len() < 12 && !value.contains(|character: char| character.is_ascii_digit()))
+}
 
 #[derive(Clone, PartialEq)]
 pub struct Secret(String);
@@ -39,8 +39,9 @@ pub struct Redactor(Arc<[Vec<u8>]>);
 
 impl Redactor {
     pub fn new(secrets: impl IntoIterator<Item = String>) -> Self {
-        let secrets = secrets.into_iter().filter(|secret| secret.len() >= MIN_SECRET_BYTES);
-        let forms = secrets.flat_map(|secret| [utf8_percent_encode(&secret, NON_ALPHANUMERIC).to_string(), secret]);
+        let secrets = secrets.into_iter().filter(|secret| !could_be_a_word(secret));
+        let forms =
+            secrets.flat_map(|secret| [url::form_urlencoded::byte_serialize(secret.as_bytes()).collect(), secret]);
         Self(forms.map(String::into_bytes).collect())
     }
 

@@ -12,12 +12,17 @@ use chrono_tz::Tz;
 use serde::Deserialize;
 
 use super::{
-    Credential, Env, GroupSettings, Home, Price, Provider, Redactor, Secret, Span, WebUrl,
+    Credential, Env, GroupSettings, Home, Mount, Price, Provider, Redactor, Secret, Service, Span, WebUrl,
     budget::Budget,
     model::ProviderName,
-    read_text, toml_file,
+    mounts::MountRules,
+    read_text,
+    services::ServiceTable,
+    toml_file,
     values::{Listen, Memory, Zone},
 };
+
+use crate::names::ServiceName;
 
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -38,6 +43,8 @@ struct File {
     sandbox: Resources,
     budget: Budget,
     prices: BTreeMap<String, Price>,
+    services: BTreeMap<ServiceName, ServiceTable>,
+    mount_roots: Vec<Mount>,
 }
 
 /// What one sandbox may use.
@@ -94,8 +101,10 @@ pub struct Settings {
     pub resources: Resources,
     pub budget: Budget,
     prices: BTreeMap<String, Price>,
+    pub services: BTreeMap<ServiceName, Service>,
+    pub mount_rules: MountRules,
     pub runner: Option<PathBuf>,
-    pub docker_host: Option<String>,
+    pub docker_host: String,
     pub http_proxy: Option<String>,
     pub https_proxy: Option<String>,
     pub no_proxy: Option<String>,
@@ -117,6 +126,14 @@ impl Settings {
         let span = |span: Option<Span>, seconds| span.map_or(Duration::from_secs(seconds), |span| span.0);
         let listen = env.get("CREEL_LISTEN")?.or(file.listen);
         let provider = env.get("CREEL_PROVIDER")?.or(file.provider);
+        let services =
+            file.services.into_iter().map(|(name, table)| table.resolve(&name, &env).map(|service| (name, service)));
+        let docker_host: String = env.get("DOCKER_HOST")?.unwrap_or_else(|| "unix:///var/run/docker.sock".into());
+        let docker_socket = docker_host.strip_prefix("unix://").map(PathBuf::from);
+        // The settings files and the groups may be links to somewhere else.
+        let own = [home.root().into(), home.dotenv_file(), home.settings_file(), home.groups(), home.state("")]
+            .into_iter()
+            .chain(docker_socket);
         Ok(Self {
             listen: listen.map_or((Ipv4Addr::LOCALHOST, 7420).into(), |listen| listen.0),
             api_token: match env.get("CREEL_API_TOKEN")? {
@@ -137,8 +154,10 @@ impl Settings {
             resources: file.sandbox,
             budget: file.budget,
             prices: file.prices,
+            services: services.collect::<anyhow::Result<_>>()?,
+            mount_rules: MountRules { roots: file.mount_roots, user_home: std::env::home_dir(), own: own.collect() },
             runner: env.get("CREEL_RUNNER")?,
-            docker_host: env.get("DOCKER_HOST")?,
+            docker_host,
             http_proxy: env.get("HTTP_PROXY")?,
             https_proxy: env.get("HTTPS_PROXY")?,
             no_proxy: env.get("NO_PROXY")?,
@@ -169,10 +188,24 @@ impl Settings {
                 secrets.push(secret.expose().into());
             }
         }
+        for service in self.services.values() {
+            urls.push(service.url.clone());
+            // A header's value may be a scheme and a token.
+            secrets.extend(
+                service.credential.iter().filter_map(|(_, secret)| secret.expose().rsplit(' ').next().map(Into::into)),
+            );
+        }
         for WebUrl(url) in urls {
-            secrets.push(url.password().unwrap_or(url.username()).into());
-            // A short query value is an option, such as a version, and a long one may be a key.
-            secrets.extend(url.query_pairs().map(|(_, value)| value.into_owned()).filter(|value| value.len() >= 16));
+            secrets.push(
+                percent_encoding::percent_decode_str(url.password().unwrap_or(url.username()))
+                    .decode_utf8_lossy()
+                    .into(),
+            );
+            // A part of the path or the query that is long and has a digit may be a key.
+            let parts =
+                url.path().split('/').map(Into::into).chain(url.query_pairs().map(|(_, value)| value.into_owned()));
+            secrets
+                .extend(parts.filter(|part: &String| part.len() >= 20 && part.contains(|c: char| c.is_ascii_digit())));
         }
         Redactor::new(secrets)
     }
@@ -216,9 +249,21 @@ mod tests {
             ("", "TZ=Europe/Berln", ".env:1: TZ: \"Europe/Berln\" is not a time zone; did you mean Europe/Berlin?"),
             ("", "CREEL_MAX_SANDBOXES=0", ".env:1: CREEL_MAX_SANDBOXES: "),
             ("provider = 'openai'", "", "neither OPENAI_API_KEY nor OPENAI_BASE_URL is set"),
+            (
+                "[services.a]\nurl = 'https://a.example'\nsecret = 'pasted-secret'",
+                "",
+                "[services.a]: `secret` must be the name",
+            ),
+            ("", "OPENAI_BASE_URL=user:pasted-secret@host", ".env:1: OPENAI_BASE_URL: this is not a URL"),
+            ("", "OPENAI_API_KEY='pasted-secret", ".env:1: the closing quote is missing"),
+            (
+                "mount_roots = [{ path = '/a', writeable = true }]",
+                "",
+                "creel.toml:1: unknown setting `writeable`; did you mean `writable`?",
+            ),
         ] {
             let error = load(toml, dotenv, &[]).err().unwrap();
-            assert!(error.contains(expected), "{error}");
+            assert!(error.contains(expected) && !error.contains("pasted-secret"), "{error}");
         }
         let warnings = load("", "ANTROPIC_API_KEY=x\nGITHUB_TOKEN=y", &[]).unwrap().warnings;
         assert!(matches!(&warnings[..], [only] if only.ends_with("did you mean `ANTHROPIC_API_KEY`?")));

@@ -1,5 +1,7 @@
 //! The gateway's own errors, in a form that model clients, curl and the agent can all read.
 
+use std::sync::{Mutex, PoisonError};
+
 use axum::{
     Json,
     response::{IntoResponse, Response},
@@ -10,6 +12,22 @@ use serde_json::json;
 
 use super::Session;
 use crate::refusal::Refusal;
+
+const LOGGED_PER_MINUTE: u64 = 60;
+
+/// Keeps one sandbox from filling the log. It holds the minute, and the refusals in it so far.
+#[derive(Default)]
+pub struct LogQuota(Mutex<(i64, u64)>);
+
+impl LogQuota {
+    /// How many refusals came before this one in this minute.
+    fn take(&self) -> u64 {
+        let (mut quota, minute) =
+            (self.0.lock().unwrap_or_else(PoisonError::into_inner), chrono::Utc::now().timestamp() / 60);
+        *quota = (minute, if quota.0 == minute { quota.1 + 1 } else { 0 });
+        quota.1
+    }
+}
 
 #[derive(Debug)]
 pub struct Denial {
@@ -32,8 +50,12 @@ impl Denial {
     }
 
     pub(super) fn respond(self, session: &Session) -> Response {
-        let message = one_line(&session.shared.redactor.text(&self.message), 600);
-        tracing::info!(group = %session.group, "the gateway refused a call: {message:?}");
+        let message = one_line(&session.shared.redactor.text(&self.message), 600).replace(char::is_control, "");
+        match session.log_quota.take() {
+            ..LOGGED_PER_MINUTE => tracing::warn!(group = %session.group, "the gateway refused a call: {message}"),
+            LOGGED_PER_MINUTE => tracing::warn!(group = %session.group, "more refusals in this minute are not logged"),
+            _ => {}
+        }
         let body = json!({"type": "error", "error": {"type": "gateway_error", "message": message}});
         let mut response = (self.status, [(GATEWAY_ERROR_HEADER, "1")], Json(body)).into_response();
         if self.status == StatusCode::TOO_MANY_REQUESTS {

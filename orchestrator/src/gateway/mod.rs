@@ -1,10 +1,13 @@
 //! The sandbox's only way out: an HTTP server on one Unix socket for each group. The socket says who is calling.
 
+mod address;
 mod budget;
 mod denial;
 mod meter;
 mod model;
 mod model_request;
+mod proxy;
+mod services;
 mod upstream;
 
 use std::{
@@ -18,13 +21,13 @@ use std::{
 
 use anyhow::Context;
 use axum::{body::Body, response::Response};
-use creel_protocol::sandbox::{GATEWAY_SOCKET, LIFELINE_PATH};
-use denial::Denial;
-use hyper::{Request, StatusCode, server::conn::http1, service::service_fn};
+use creel_protocol::sandbox::{GATEWAY_ADDRESS, GATEWAY_SOCKET, LIFELINE_PATH};
+use denial::{Denial, LogQuota};
+use hyper::{Method, Request, StatusCode, server::conn::http1, service::service_fn};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use tokio::{net::UnixListener, sync::Semaphore};
 use tokio_util::sync::{CancellationToken, DropGuard};
-pub use upstream::Upstream;
+use upstream::Upstream;
 
 use crate::{
     config::{Groups, Redactor, Settings},
@@ -33,8 +36,9 @@ use crate::{
 };
 
 /// The most that one sandbox may have open. More wait their turn.
-const CONNECTIONS: usize = 64;
-const MODEL_CALLS: usize = 8;
+const CONNECTIONS: usize = 256;
+/// The most calls to the model and to services that it may have under way. Each holds its body in memory.
+const CALLS: usize = 8;
 
 #[derive(Clone)]
 pub struct Gateway(Arc<Shared>);
@@ -51,7 +55,8 @@ struct Shared {
 struct Session {
     shared: Arc<Shared>,
     group: GroupName,
-    model_calls: Arc<Semaphore>,
+    calls: Arc<Semaphore>,
+    log_quota: LogQuota,
     lifeline: Lifeline,
     closed: CancellationToken,
 }
@@ -94,9 +99,9 @@ impl Gateway {
         let listener = bind(dir).with_context(|| format!("cannot listen in {}", dir.display()))?;
         let (lifeline, closed) = (Lifeline::default(), CancellationToken::new());
         let door = Door { lifeline: lifeline.clone(), _close: closed.clone().drop_guard() };
-        let model_calls = Arc::new(Semaphore::new(MODEL_CALLS));
+        let (calls, log_quota) = (Arc::new(Semaphore::new(CALLS)), LogQuota::default());
         let session =
-            Arc::new(Session { shared: Arc::clone(&self.0), group: group.clone(), model_calls, lifeline, closed });
+            Arc::new(Session { shared: Arc::clone(&self.0), group: group.clone(), calls, log_quota, lifeline, closed });
         session.spawn(accept(listener, Arc::clone(&session)));
         Ok(door)
     }
@@ -141,7 +146,16 @@ impl Session {
     }
 
     async fn route(self: &Arc<Self>, request: Request<Body>) -> Result<Response, Denial> {
+        // A client that sends even loopback through the proxy still means the gateway's own routes.
+        if request.method() == Method::CONNECT
+            || request.uri().authority().is_some_and(|authority| authority != GATEWAY_ADDRESS)
+        {
+            return proxy::forward(self, request).await;
+        }
         let path = request.uri().path();
+        if path.starts_with(services::PREFIX) {
+            return services::forward(self, request).await;
+        }
         if path == LIFELINE_PATH {
             return self.lifeline.hold().await;
         }

@@ -30,7 +30,7 @@ pub(super) async fn forward(session: &Arc<Session>, request: Request<Body>) -> R
     else {
         return Err(Denial::new(StatusCode::METHOD_NOT_ALLOWED, "The model route takes only POST."));
     };
-    let place = Arc::clone(&session.model_calls).acquire_owned().await.map_err(anyhow::Error::new)?;
+    let place = Arc::clone(&session.calls).acquire_owned().await.map_err(anyhow::Error::new)?;
     let too_large =
         |_| Denial::new(StatusCode::PAYLOAD_TOO_LARGE, "This conversation is over 32 MiB. Send /new to start another.");
     let body = axum::body::to_bytes(body, MAX_REQUEST_BYTES).await.map_err(too_large)?;
@@ -39,6 +39,7 @@ pub(super) async fn forward(session: &Arc<Session>, request: Request<Body>) -> R
 
     let turn = head.headers.get(TURN_HEADER).and_then(|turn| turn.to_str().ok()?.parse().ok());
     let reservation = Reservation::take(session, &group, turn, model, call.most()).await?;
+    crate::fail_point::reach("model-call-reserved");
     let body = call.into_body(reservation.output_tokens());
     let mut reply = match upstream_request(session, provider, &head.headers).body(body).send().await {
         Ok(reply) => reply,

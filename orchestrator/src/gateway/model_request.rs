@@ -11,6 +11,8 @@ use crate::store::Tokens;
 const IMAGE_TOKENS: usize = 5000;
 /// English prose has about four bytes to a token, and code and most other scripts about three.
 const BYTES_PER_TOKEN: usize = 3;
+/// A parsed value takes far more memory than its text, so the body's size alone is no bound.
+const MAX_VALUES: usize = 300_000;
 /// These multiply the reply, or have the provider reach the web or run code, outside the group's rules and budget.
 const REFUSED_FIELDS: [&str; 7] =
     ["mcp_servers", "container", "web_search_options", "plugins", "models", "best_of", "n_predict"];
@@ -23,6 +25,12 @@ pub struct ModelRequest {
 
 impl ModelRequest {
     pub fn parse(api: Api, body: &[u8], model: &str, default_output: u32) -> Result<Self, Denial> {
+        if separators(body) > MAX_VALUES {
+            return Err(Denial::new(
+                StatusCode::PAYLOAD_TOO_LARGE,
+                "This conversation has too many parts. Send /new to start another.",
+            ));
+        }
         let not_json = |error| Denial::new(StatusCode::BAD_REQUEST, format!("The call is not a JSON object: {error}."));
         let mut fields: Map<String, Value> = serde_json::from_slice(body).map_err(not_json)?;
         if fields.get("model").is_none_or(|asked| asked != model) {
@@ -69,6 +77,20 @@ impl ModelRequest {
 /// OpenAI's newer models refuse `max_tokens`, and many compatible servers ignore its successor.
 fn is_openai_model(model: &str) -> bool {
     matches!(model.as_bytes(), [b'g', b'p', b't', b'-', b'0'..=b'9', ..] | [b'o', b'0'..=b'9', ..])
+}
+
+/// Counts the commas and opening brackets outside strings, which is about the number of values.
+fn separators(json: &[u8]) -> usize {
+    let (mut bytes, mut in_string, mut count) = (json.iter(), false, 0);
+    while let Some(byte) = bytes.next() {
+        match byte {
+            b'\\' => drop(bytes.next()),
+            b'"' => in_string = !in_string,
+            b',' | b'[' | b'{' if !in_string => count += 1,
+            _ => {}
+        }
+    }
+    count
 }
 
 fn saturate(number: u64) -> u32 {
@@ -146,6 +168,15 @@ mod tests {
             let expected = json!({cap: 7, "model": model, "stream": true, "stream_options": {"include_usage": true}});
             assert_eq!(serde_json::from_str::<Value>(&call.into_body(7)).unwrap(), expected);
         }
+    }
+
+    #[test]
+    fn a_body_of_countless_tiny_values_is_refused_before_it_is_parsed() {
+        assert_eq!(
+            parse("m", json!({"messages": vec![0; MAX_VALUES]})).err().unwrap().status,
+            StatusCode::PAYLOAD_TOO_LARGE
+        );
+        assert!(parse("m", json!({"system": "\",".repeat(MAX_VALUES * 2)})).is_ok());
     }
 
     #[test]

@@ -4,12 +4,13 @@ use anyhow::bail;
 use chrono_tz::Tz;
 use creel_protocol::{
     AgentJob, Briefing, ChatMessage, Job, Model, Outcome, ScriptJob, ScriptResult, Turn, mailbox::MAX_ANSWER_BYTES,
-    text::clip,
+    sandbox::GATEWAY_ADDRESS, text::clip,
 };
 
 use super::Parts;
 use crate::{
-    config::HOW_TO_CONNECT,
+    config::{GroupSettings, HOW_TO_CONNECT, Settings},
+    names::GroupName,
     store::{Ending, InputKind, OpenTurn, TurnInput},
 };
 
@@ -38,11 +39,7 @@ fn agent_job(parts: &Parts, turn: &OpenTurn) -> anyhow::Result<AgentJob> {
         bail!(HOW_TO_CONNECT)
     };
     let [global_instructions, group_instructions] = parts.groups.instructions(name)?;
-    let writer = if name.is_main() { "Only you can write it" } else { "You cannot write it" };
-    let facts = vec![
-        format!("/global is shared with every group. {writer}."),
-        format!("The owner's time zone is {}.", settings.zone),
-    ];
+    let facts = facts(settings, name, &group);
     Ok(AgentJob {
         model: Model { api: provider.api, name: model.into(), max_output_tokens: settings.max_output_tokens },
         max_steps: settings.max_steps,
@@ -57,6 +54,33 @@ fn agent_job(parts: &Parts, turn: &OpenTurn) -> anyhow::Result<AgentJob> {
         fork_of: turn.conversation.fork_of,
         messages: chat_messages(&turn.inputs, settings.zone),
     })
+}
+
+fn facts(settings: &Settings, name: &GroupName, group: &GroupSettings) -> Vec<String> {
+    let writer = if name.is_main() { "Only you can write it" } else { "You cannot write it" };
+    let mut facts = vec![
+        format!("/global is shared with every group. {writer}."),
+        format!("The owner's time zone is {}.", settings.zone),
+        format!(
+            "Your only network is an HTTP(S) proxy, already set for curl, git and pip. It allows these hosts: {}.",
+            group.network
+        ),
+    ];
+    for mount in settings.mount_rules.grant_all(&group.mounts).0 {
+        facts.push(format!(
+            "{} is mounted from the host, {}.",
+            mount.target,
+            if mount.writable { "writable" } else { "read-only" }
+        ));
+    }
+    for (name, service) in settings.services.iter().filter(|(name, _)| group.services.contains(name)) {
+        let address = format!("http://{GATEWAY_ADDRESS}/services/{name}");
+        facts.push(format!(
+            "{address} leads to {}, with credentials added for you. {}",
+            service.url, service.description
+        ));
+    }
+    facts
 }
 
 pub fn chat_messages(inputs: &[TurnInput], zone: Tz) -> Vec<ChatMessage> {

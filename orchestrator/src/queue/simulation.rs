@@ -1,1 +1,412 @@
+//! Drives the real queue through a simulated world of delays, crashes and races, from a seed.
+//!
+//! The world models what the queue relies on: the store, each group's worker, and Docker. While faults rain down, it
+//! checks the limits at every step. Then the faults stop, one group starts to flood, and every other message must be
+//! settled exactly once. `SIMULATION_SEED=n cargo test simulation` replays a failure.
 
+use std::{
+    collections::{BTreeMap, BTreeSet, VecDeque},
+    time::Duration,
+};
+
+use creel_protocol::ConversationId;
+use fastrand::Rng;
+
+use super::{
+    machine::{Cause, Command, Event, Limits, Moment, PARALLEL_TURNS, Queue},
+    worker::Order,
+};
+use crate::{
+    names::GroupName,
+    store::{Due, Priority},
+};
+
+const SEEDS: u64 = 3000;
+const TURN_TIMEOUT: Duration = Duration::from_secs(100);
+const TURN_MESSAGES: usize = 3;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Nature {
+    Plain,
+    KillsTheSandbox,
+    NeverEnds,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Fate {
+    Answered,
+    Notice,
+}
+
+struct Message {
+    nature: Nature,
+    alone: bool,
+    fate: Option<Fate>,
+}
+
+/// A conversation in the store. Messages are indices into the world's list.
+#[derive(Default)]
+struct Conversation {
+    waiting: VecDeque<usize>,
+    open: Vec<usize>,
+}
+
+#[derive(Default)]
+struct Sandbox {
+    /// The messages that each turn in `input/` has taken in.
+    turns: BTreeMap<ConversationId, Vec<usize>>,
+    /// Turns that the runner will never take, because `_close` came first.
+    ignored: BTreeSet<ConversationId>,
+    ended: VecDeque<ConversationId>,
+    closing: bool,
+    dead: bool,
+}
+
+struct Group {
+    name: GroupName,
+    store: BTreeMap<ConversationId, Conversation>,
+    sandbox: Option<Sandbox>,
+    orders: VecDeque<Order>,
+    events: VecDeque<Event>,
+}
+
+impl Group {
+    fn order(&mut self, order: Order) {
+        if !self.orders.contains(&order) {
+            self.orders.push_back(order);
+        }
+    }
+
+    fn due(&self) -> Vec<Due> {
+        let unsettled = self
+            .store
+            .iter()
+            .filter(|(_, conversation)| !conversation.waiting.is_empty() || !conversation.open.is_empty());
+        let due = unsettled.map(|(id, conversation)| {
+            let priority = if id.0.as_u128() % 2 == 0 { Priority::Person } else { Priority::Background };
+            Due { conversation: *id, priority, waiting: !conversation.waiting.is_empty() }
+        });
+        due.collect()
+    }
+}
+
+struct World {
+    rng: Rng,
+    now: Moment,
+    limits: Limits,
+    queue: Queue,
+    wake: Option<Moment>,
+    groups: Vec<Group>,
+    messages: Vec<Message>,
+    faults: bool,
+    /// How often each rare path was taken, so that the test can tell that it tests something.
+    seen: BTreeMap<&'static str, u64>,
+}
+
+impl World {
+    fn new(seed: u64) -> Self {
+        let mut rng = Rng::with_seed(seed);
+        // Under the longest idle timeout, only eviction can drain the queue.
+        let idle_timeout = [Duration::from_millis(50), TURN_TIMEOUT, Duration::from_secs(1 << 40)][rng.usize(..3)];
+        let limits = Limits {
+            max_sandboxes: rng.usize(1..=3),
+            idle_timeout,
+            turn_timeout: TURN_TIMEOUT,
+            retry_delay: Duration::from_millis(100),
+        };
+        let groups = (0..rng.usize(2..=5)).map(|number| Group {
+            name: format!("g{number}").parse().unwrap(),
+            store: BTreeMap::new(),
+            sandbox: None,
+            orders: VecDeque::new(),
+            events: VecDeque::new(),
+        });
+        let (groups, queue) = (groups.collect(), Queue::new(limits));
+        Self {
+            rng,
+            now: Moment::ZERO,
+            limits,
+            queue,
+            wake: None,
+            groups,
+            messages: Vec::new(),
+            faults: true,
+            seen: BTreeMap::new(),
+        }
+    }
+
+    fn fault(&mut self, one_in: u32, name: &'static str) -> bool {
+        let happens = self.faults && self.rng.u32(..one_in) == 0;
+        *self.seen.entry(name).or_default() += u64::from(happens);
+        happens
+    }
+
+    fn receive(&mut self, group: usize, conversation: u128, nature: Nature) {
+        let group = &mut self.groups[group];
+        group
+            .store
+            .entry(ConversationId(uuid::Uuid::from_u128(conversation)))
+            .or_default()
+            .waiting
+            .push_back(self.messages.len());
+        group.order(Order::Look);
+        self.messages.push(Message { nature, alone: false, fate: None });
+    }
+
+    fn plan(&mut self) {
+        for (name, command) in self.queue.plan(self.now) {
+            self.groups.iter_mut().find(|group| group.name == name).unwrap().order(Order::Do(command));
+        }
+        self.wake = self.queue.next_wake(self.now);
+    }
+
+    /// Everything in the orchestrator's memory is lost. The store, the mailboxes and the containers stay.
+    fn restart(&mut self) {
+        self.queue = Queue::new(self.limits);
+        for group in &mut self.groups {
+            (group.orders, group.events) = ([Order::Look].into(), VecDeque::new());
+            if let Some(sandbox) = &group.sandbox {
+                let adopted =
+                    Event::Adopted { running: sandbox.turns.keys().copied().collect(), closing: sandbox.closing };
+                self.queue.handle(self.now, &group.name, adopted);
+            }
+        }
+        self.plan();
+    }
+
+    /// One party, chosen by the seed, does one thing. Says whether anyone had anything to do.
+    fn step(&mut self) -> bool {
+        let (parties, first) = (self.groups.len() * 4, self.rng.usize(..1000));
+        let acted = (first..first + parties).any(|party| match (party % parties / 4, party % 4) {
+            (group, 0) => self.deliver_event(group),
+            (group, 1) => self.obey(group),
+            (group, 2) => self.read_mailbox(group),
+            (group, _) => self.run_sandbox(group),
+        });
+        self.now += Duration::from_millis(self.rng.u64(..20));
+        if self.wake.is_some_and(|wake| wake <= self.now) {
+            self.plan();
+        }
+        assert!(
+            self.groups.iter().filter(|group| group.sandbox.is_some()).count() <= self.limits.max_sandboxes,
+            "too many sandboxes"
+        );
+        acted
+    }
+
+    fn deliver_event(&mut self, group: usize) -> bool {
+        let Some(event) = self.groups[group].events.pop_front() else { return false };
+        self.queue.handle(self.now, &self.groups[group].name, event);
+        self.plan();
+        true
+    }
+
+    fn obey(&mut self, index: usize) -> bool {
+        let Some(order) = self.groups[index].orders.pop_front() else { return false };
+        let start_fails = order == Order::Do(Command::Start) && self.fault(8, "a start fails");
+        let too_late = self.rng.bool();
+        let (group, messages) = (&mut self.groups[index], &mut self.messages);
+        match order {
+            Order::Look => group.events.push_back(Event::Work(group.due())),
+            Order::Do(Command::Start) => {
+                assert!(group.sandbox.is_none(), "a second sandbox for one group");
+                group.sandbox = (!start_fails).then(Sandbox::default);
+                group.events.push_back(if start_fails { Event::StartFailed } else { Event::Started });
+            }
+            Order::Do(Command::Close) => group.sandbox.iter_mut().for_each(|sandbox| sandbox.closing = true),
+            Order::Do(Command::Kill) => group.sandbox.iter_mut().for_each(|sandbox| sandbox.dead = true),
+            Order::Do(Command::Run(id)) => {
+                let conversation = group.store.get_mut(&id).unwrap();
+                if conversation.open.is_empty() {
+                    fill(conversation, messages);
+                }
+                let inputs = conversation.open.clone();
+                if inputs.is_empty() {
+                    group.events.push_back(Event::TurnEnded(id, group.due()));
+                } else if let Some(sandbox) = &mut group.sandbox {
+                    assert!(sandbox.turns.insert(id, inputs).is_none(), "two turns at once in one conversation");
+                    assert!(sandbox.turns.len() <= PARALLEL_TURNS, "too many turns in one sandbox");
+                    sandbox.ignored.extend(sandbox.closing.then_some(id));
+                    group.order(Order::Look);
+                }
+            }
+            Order::Do(Command::FollowUp(id)) => {
+                if let Some(sandbox) = group.sandbox.as_mut().filter(|sandbox| sandbox.turns.contains_key(&id)) {
+                    let conversation = group.store.get_mut(&id).unwrap();
+                    fill(conversation, messages);
+                    if !too_late && !sandbox.ended.contains(&id) {
+                        sandbox.turns.insert(id, conversation.open.clone());
+                    }
+                }
+            }
+            Order::Do(Command::GiveUp(id, cause)) => {
+                assert!(
+                    group.sandbox.as_ref().is_none_or(|sandbox| !sandbox.turns.contains_key(&id)),
+                    "a running turn was given up"
+                );
+                let conversation = group.store.get_mut(&id).unwrap();
+                let split = cause == Cause::Crashes && conversation.open.len() > 1;
+                conversation.open.iter().for_each(|message| messages[*message].alone = true);
+                let failed = if split { Vec::new() } else { conversation.open.clone() };
+                let guilty =
+                    failed.is_empty() || failed.iter().any(|message| messages[*message].nature != Nature::Plain);
+                *self
+                    .seen
+                    .entry(if guilty { "a turn is given up" } else { "an innocent turn is given up" })
+                    .or_default() += 1;
+                end_turn(conversation, messages, &failed, Fate::Notice);
+                group.events.push_back(Event::TurnEnded(id, group.due()));
+            }
+        }
+        true
+    }
+
+    fn read_mailbox(&mut self, index: usize) -> bool {
+        let group = &mut self.groups[index];
+        let Some(sandbox) = &mut group.sandbox else { return false };
+        if let Some(id) = sandbox.ended.pop_front() {
+            end_turn(
+                group.store.get_mut(&id).unwrap(),
+                &mut self.messages,
+                &sandbox.turns.remove(&id).unwrap(),
+                Fate::Answered,
+            );
+            group.events.push_back(Event::TurnEnded(id, group.due()));
+        } else if sandbox.dead {
+            *self.seen.entry("a message races with _close").or_default() +=
+                u64::from(sandbox.closing && !group.due().is_empty());
+            group.sandbox = None;
+            group.events.push_back(Event::Gone);
+        } else {
+            return false;
+        }
+        true
+    }
+
+    fn run_sandbox(&mut self, index: usize) -> bool {
+        let Some(sandbox) = self.groups[index].sandbox.as_mut().filter(|sandbox| !sandbox.dead) else { return false };
+        let holds = |inputs: &[usize], nature| inputs.iter().any(|message| self.messages[*message].nature == nature);
+        let running: Vec<_> = sandbox
+            .turns
+            .iter()
+            .filter(|(id, _)| !sandbox.ended.contains(id) && !sandbox.ignored.contains(id))
+            .collect();
+        let moving =
+            self.rng.choice(running.iter().filter(|(_, inputs)| !holds(inputs, Nature::NeverEnds)).collect::<Vec<_>>());
+        match moving {
+            Some((_, inputs)) if holds(inputs, Nature::KillsTheSandbox) => sandbox.dead = true,
+            Some((id, _)) => sandbox.ended.push_back(**id),
+            None if sandbox.closing && running.is_empty() => sandbox.dead = true,
+            None => return false,
+        }
+        true
+    }
+
+    fn storm(&mut self) {
+        for _ in 0..200 {
+            let group = self.rng.usize(..self.groups.len());
+            if self.rng.u32(..8) == 0 {
+                let nature = match self.rng.u32(..40) {
+                    0 => Nature::KillsTheSandbox,
+                    1 => Nature::NeverEnds,
+                    _ => Nature::Plain,
+                };
+                let conversation = self.rng.u128(..6);
+                self.receive(group, conversation, nature);
+            }
+            if self.fault(30, "a sandbox is killed") {
+                self.groups[group].sandbox.iter_mut().for_each(|sandbox| sandbox.dead = true);
+            }
+            if self.groups[group].sandbox.is_some() && self.fault(40, "settings change") {
+                self.groups[group].events.push_back(Event::Stale);
+            }
+            if self.fault(60, "the orchestrator is killed") {
+                self.restart();
+            }
+            if self.fault(100, "the machine stalls") {
+                self.now += Duration::from_secs(self.rng.u64(..15));
+            }
+            self.step();
+        }
+    }
+
+    /// With `flood`, the first group always has more to do, in two conversations by turns.
+    fn drain(&mut self, flood: bool) {
+        self.faults = false;
+        let owed = self.messages.len();
+        for _ in 0..200_000 {
+            if self.messages[..owed].iter().all(|message| message.fate.is_some()) {
+                return;
+            }
+            for conversation in [10, 12].into_iter().filter(|_| flood) {
+                if self.groups[0].due().iter().all(|due| due.conversation.0.as_u128() != conversation || !due.waiting) {
+                    self.receive(0, conversation, Nature::Plain);
+                }
+            }
+            self.now += Duration::from_millis(if flood { 400 } else { 0 });
+            if !self.step() {
+                self.now = self.now.max(self.wake.expect("work waits, and nothing is going to happen"));
+                assert!(self.now < Duration::from_secs(1 << 30), "work waited for an idle timeout");
+                self.plan();
+            }
+        }
+        panic!("a message starved");
+    }
+}
+
+fn fill(conversation: &mut Conversation, messages: &[Message]) {
+    while let Some(&next) = conversation.waiting.front() {
+        let shared = conversation.open.iter().chain([&next]).all(|message| !messages[*message].alone);
+        if !conversation.open.is_empty() && (!shared || conversation.open.len() == TURN_MESSAGES) {
+            break;
+        }
+        conversation.open.extend(conversation.waiting.pop_front());
+    }
+}
+
+fn end_turn(conversation: &mut Conversation, messages: &mut [Message], settled: &[usize], fate: Fate) {
+    assert!(conversation.open.starts_with(settled), "messages were settled out of order");
+    for message in settled {
+        assert_eq!(messages[*message].fate.replace(fate), None, "a message was settled twice");
+    }
+    conversation.open.drain(..).skip(settled.len()).rev().for_each(|message| conversation.waiting.push_front(message));
+}
+
+/// Names the seed if the test panics.
+struct Witness(u64);
+
+impl Drop for Witness {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            eprintln!("replay with SIMULATION_SEED={}", self.0);
+        }
+    }
+}
+
+#[test]
+fn under_any_faults_the_limits_hold_and_every_message_is_settled_once() {
+    let only = std::env::var("SIMULATION_SEED").ok().map(|seed| seed.parse::<u64>().unwrap());
+    let mut seen = BTreeMap::<_, u64>::new();
+    for seed in only.map_or(0..SEEDS, |seed| seed..seed + 1) {
+        let (_witness, mut world) = (Witness(seed), World::new(seed));
+        world.storm();
+        world.drain(seed % 8 == 0);
+        world.drain(false);
+        assert!(
+            world.messages.iter().all(|message| message.nature == Nature::Plain || message.fate == Some(Fate::Notice))
+        );
+        world.seen.into_iter().for_each(|(name, count)| *seen.entry(name).or_default() += count);
+    }
+    seen.remove("an innocent turn is given up");
+    assert!(only.is_some() || (seen.len() == 7 && seen.values().all(|count| *count > 500)), "{seen:?}");
+}
+
+#[test]
+fn with_no_outside_faults_no_turn_is_given_up_for_what_another_did() {
+    for seed in 0..SEEDS / 3 {
+        let (_witness, mut world) = (Witness(seed), World { faults: false, ..World::new(seed) });
+        world.storm();
+        world.drain(false);
+        assert_eq!(world.seen.get("an innocent turn is given up"), None);
+    }
+}

@@ -44,7 +44,7 @@ pub struct AgentRequest {
     pub answer: oneshot::Sender<Answer>,
 }
 
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Order {
     /// Read the group's work and settings again.
     Look,
@@ -153,8 +153,9 @@ impl Worker {
     }
 
     async fn check_settings(&self) {
-        if let Some(problem) = self.parts.groups.load(&self.group).ok().and_then(|group| group.problem) {
-            let text = format!("{problem}\nThe last good settings of `{}` stay in force.", self.group);
+        for problem in self.parts.groups.load(&self.group).iter().flat_map(|group| group.problems(&self.parts.settings))
+        {
+            let text = format!("In the settings of `{}`: {problem}", self.group);
             let key = format!("settings/{}", hex::encode(Sha256::digest(&text)));
             let (main, chat) = (GroupName::main(), ChatId::local(&GroupName::main()));
             let told = self

@@ -5,7 +5,7 @@ use std::{collections::HashMap, sync::Arc, time::Duration};
 use anyhow::anyhow;
 use bollard::{
     errors::Error,
-    models::{ContainerCreateBody, HostConfig, HostConfigLogConfig, Mount, MountType},
+    models::{ContainerCreateBody, HostConfig, HostConfigLogConfig, Mount, MountBindOptions, MountType},
     query_parameters::{CreateContainerOptions, ListContainersOptions, LogsOptions, RemoveContainerOptions},
 };
 use futures_util::StreamExt;
@@ -30,21 +30,20 @@ pub struct Container {
 
 #[derive(Clone)]
 pub struct Docker {
-    host: Option<String>,
+    host: String,
     installation: String,
     /// The client, and how many CPUs the engine has. Made at the first call that the engine answers.
     engine: Arc<OnceCell<(bollard::Docker, f64)>>,
 }
 
 impl Docker {
-    pub fn new(host: Option<String>, installation: String) -> Self {
+    pub fn new(host: String, installation: String) -> Self {
         Self { host, installation, engine: Arc::default() }
     }
 
     async fn engine(&self) -> Result<&(bollard::Docker, f64), Error> {
         let connect = || async {
-            let host = self.host.as_deref().unwrap_or("unix:///var/run/docker.sock");
-            let client = bollard::Docker::connect_with_host(host)?.negotiate_version().await?;
+            let client = bollard::Docker::connect_with_host(&self.host)?.negotiate_version().await?;
             let cpus = client.info().await?.ncpu.filter(|cpus| *cpus > 0).map_or(f64::MAX, |cpus| cpus as f64);
             Ok((client, cpus))
         };
@@ -186,6 +185,8 @@ fn hardened(spec: &Spec, run: &Run, engine_cpus: f64) -> ContainerCreateBody {
         source: Some(bind.source.to_string_lossy().into_owned()),
         target: Some(bind.target),
         read_only: Some(!bind.writable),
+        // What is mounted beneath the source was not checked, and older engines would leave it writable.
+        bind_options: Some(MountBindOptions { non_recursive: Some(true), ..Default::default() }),
         ..Default::default()
     });
     let log_config = strings(&[("max-size", "1m"), ("max-file", "2")]);

@@ -5,7 +5,7 @@ use chrono::{SecondsFormat, Utc};
 use creel_protocol::text::tail;
 
 use crate::{
-    config::{Home, private_dir},
+    config::{Home, private_dir, write_private},
     names::GroupName,
 };
 
@@ -27,5 +27,5 @@ pub fn append(home: &Home, group: &GroupName, output: &str, end: &str) -> anyhow
         kept => kept,
     };
     private_dir(&home.group_state(group))?;
-    std::fs::write(home.group_state(group).join(FILE), kept).context("cannot keep the sandbox's log")
+    write_private(&home.group_state(group).join(FILE), kept)
 }

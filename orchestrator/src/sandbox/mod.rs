@@ -61,7 +61,9 @@ impl Sandboxes {
     /// This installation's containers, ready to be adopted. Those that no group owns are removed.
     pub async fn survey(&self) -> anyhow::Result<Vec<(GroupName, Sandbox)>> {
         let mut adopted: Vec<(GroupName, Sandbox)> = Vec::new();
-        for (container, group) in self.docker.list().await? {
+        let containers = self.docker.list().await?;
+        fail_point::reach("sandboxes-listed");
+        for (container, group) in containers {
             let owner =
                 group.filter(|group| self.groups.exists(group) && adopted.iter().all(|(other, _)| other != group));
             let reopened = owner.and_then(|group| {

@@ -73,7 +73,7 @@ impl Spec {
     ) -> anyhow::Result<Self> {
         let (workspace, state) = (home.workspace(name), home.group_state(name));
         private_dir(&workspace)?;
-        let binds = vec![
+        let mut binds = vec![
             Bind::new(&runner.path, sandbox::RUNNER, false),
             Bind::new(&workspace, sandbox::WORKSPACE, true),
             Bind::new(home.global_workspace(), sandbox::GLOBAL, name.is_main()),
@@ -90,9 +90,15 @@ impl Spec {
             environment.extend([format!("{variable}={value}"), format!("{}={value}", variable.to_lowercase())]);
         }
         let orphan_seconds = settings.orphan_timeout.as_secs().max(1).to_string();
+        let mut command: Vec<String> =
+            [sandbox::RUNNER, "serve", "--orphan-seconds", &orphan_seconds].map(Into::into).into();
+        for mount in settings.mount_rules.grant_all(&group.mounts).0 {
+            binds.push(Bind::new(&mount.source, &mount.target, mount.writable));
+            command.extend(["--expect".into(), format!("{}:{}:{}", mount.identity.0, mount.identity.1, mount.target)]);
+        }
         Ok(Self {
             image: settings.image_of(group).into(),
-            command: [sandbox::RUNNER, "serve", "--orphan-seconds", &orphan_seconds].map(Into::into).into(),
+            command,
             environment,
             user: User::for_sandbox(),
             memory_bytes: settings.resources.memory_bytes(),
