@@ -3,13 +3,16 @@
 const OPEN: &str = "<internal>";
 const CLOSE: &str = "</internal>";
 
-/// Tags match in any letter case and may nest. One that is never closed hides the rest.
+/// Tags match in any letter case and may nest. One that is never closed hides the rest. One that begins a code span is
+/// only being talked about.
 #[derive(Default)]
 pub struct Filter {
     depth: u32,
     /// The start of what may turn out to be a tag.
     held: String,
     hidden: String,
+    in_code_span: bool,
+    after_backtick: bool,
 }
 
 impl Filter {
@@ -19,6 +22,15 @@ impl Filter {
         for character in text.chars() {
             if character == '<' {
                 self.release(&mut visible);
+            }
+            let quoted = self.in_code_span && self.after_backtick;
+            self.after_backtick = character == '`';
+            if self.depth == 0 {
+                self.in_code_span = character != '\n' && self.in_code_span != self.after_backtick;
+                if quoted {
+                    visible.push(character);
+                    continue;
+                }
             }
             self.held.push(character);
             if self.held.eq_ignore_ascii_case(OPEN) {
@@ -79,6 +91,8 @@ mod tests {
             ("<internal>x<internal>y</internal>z</internal>b", "b"),
             ("1 << 2 <int> é <inter", "1 << 2 <int> é <inter"),
             ("<<internal>x</internal>", "<"),
+            ("use `<internal>` tags", "use `<internal>` tags"),
+            ("`a`<internal>x</internal> `b <internal>x</internal>", "`a` `b"),
         ] {
             assert_eq!(visible(text), expected, "{text}");
         }

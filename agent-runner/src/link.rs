@@ -8,7 +8,9 @@ use std::{
     time::Duration,
 };
 
-use creel_protocol::{Answer, CallNumber, ChatMessage, Output, Progress, Request, TurnEnd, TurnId, mailbox::Writer};
+use creel_protocol::{
+    Answer, CallNumber, ChatMessage, Output, Progress, Request, Seq, TurnEnd, TurnId, mailbox::Writer,
+};
 use tokio::sync::oneshot;
 use tokio_util::sync::CancellationToken;
 
@@ -77,6 +79,10 @@ impl Link {
         lock(&self.state).waiting.insert(call, sender);
         self.outbox.post(&Output::Request(Request { turn: self.turn, call, tool: tool.into(), arguments }))?;
         Ok(answer.await?)
+    }
+
+    pub fn took(&self, messages: Vec<Seq>) -> io::Result<()> {
+        self.outbox.post(&Output::Took { turn: self.turn, messages })
     }
 
     pub fn stream_text(&self, text: &str) {

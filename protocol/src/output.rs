@@ -7,8 +7,16 @@ use crate::{CallNumber, Seq, TurnId};
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Output {
-    Progress { turn: TurnId, progress: Progress },
+    Progress {
+        turn: TurnId,
+        progress: Progress,
+    },
     Request(Request),
+    /// The turn has taken in these follow-ups, so they share its fate even if it never ends.
+    Took {
+        turn: TurnId,
+        messages: Vec<Seq>,
+    },
     TurnEnd(TurnEnd),
 }
 

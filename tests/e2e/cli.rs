@@ -70,3 +70,31 @@ async fn a_removed_group_keeps_its_files_and_a_new_one_of_that_name_starts_empty
     assert_eq!(creel.ask("work", "/sh find . /tmp ~ -type f").await, "(no output)");
     assert_has!(creel.output(&["audit"]).await, "owner in main: {\"remove_group\"");
 }
+
+#[tokio::test]
+async fn a_command_that_waits_serves_by_itself_once_the_orchestrator_has_left() {
+    let mut creel = Creel::started(None, "").await;
+    let script = format!("/sh {}", crate::WAIT_FOR_GO);
+    let waiting = creel.command(&["send", "--wait", &script]).stdout(std::process::Stdio::piped()).spawn().unwrap();
+    crate::has_started(&creel, "main").await;
+    creel.stop().await;
+    creel.write("groups/main/workspace/go", "");
+    assert_eq!(waiting.wait_with_output().await.unwrap().stdout, b"went\n");
+}
+
+#[tokio::test]
+async fn a_slip_in_the_settings_does_not_lock_the_owner_out_of_a_running_creel() {
+    let creel = Creel::started(None, "").await;
+    creel.write("creel.toml", "idle_timout = '5m'");
+    let ran = creel.run(&["status"], "").await;
+    assert!(ran.success);
+    assert_has!(ran.stderr, "idle_timout");
+}
+
+#[tokio::test]
+async fn a_later_empty_line_in_dotenv_clears_an_earlier_value() {
+    let mut creel = Creel::new(None);
+    creel.write(".env", "OPENAI_BASE_URL=http://127.0.0.1:9\nOPENAI_BASE_URL=");
+    creel.start().await;
+    assert!(creel.get("status").await["model"].is_null());
+}

@@ -191,7 +191,7 @@ async fn mounts_are_read_only_by_default_and_one_that_breaks_a_rule_is_left_out_
     );
     assert!(creel.scratch.path().join("shared/work/x").exists() && !creel.scratch.path().join("missing").exists());
 
-    creel.write("groups/work/group.toml", "");
+    creel.write("groups/work/group.toml", "mounts = []");
     assert_eq!(creel.ask("work", "/sh ls /mnt").await, "(no output)");
 }
 

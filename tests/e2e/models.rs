@@ -141,3 +141,20 @@ async fn a_conversation_moves_between_the_two_apis() {
         creel.stop().await;
     }
 }
+
+#[tokio::test]
+async fn an_empty_last_reply_is_never_a_silent_loss() {
+    let beside_a_call = Reply { text: "It is 42.".into(), ..Reply::call("bash", json!({"command": "true"})) };
+    let model = after(Api::Anthropic, vec![beside_a_call, Reply::text(""), Reply::text("")]).await;
+    let creel = Creel::started(Some(&model), "").await;
+    assert_eq!(creel.ask("main", "first").await, "It is 42.");
+    assert_has!(creel.ask("main", "second").await, "without a word");
+}
+
+#[tokio::test]
+async fn an_address_that_does_not_stream_is_named_at_once() {
+    let url = creel_tests::listen(axum::Router::new().fallback(async || axum::Json(json!({"ok": true})))).await;
+    let mut creel = Creel::new(None);
+    creel.set("OPENAI_BASE_URL", url).start().await;
+    assert_has!(creel.ask("main", "hello").await, "Check the base URL");
+}

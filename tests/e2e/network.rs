@@ -75,9 +75,12 @@ async fn a_list_allows_a_private_host_by_name_and_nothing_else_and_none_allows_n
 async fn serve_https(folder: PathBuf) -> u16 {
     let (certificate, key) =
         (CertificateDer::from_pem_file(folder.join("cert.pem")), PrivateKeyDer::from_pem_file(folder.join("key.pem")));
-    let config = rustls::ServerConfig::builder()
-        .with_no_client_auth()
-        .with_single_cert(vec![certificate.unwrap()], key.unwrap());
+    let config =
+        rustls::ServerConfig::builder_with_provider(Arc::clone(rustls::crypto::CryptoProvider::get_default().unwrap()))
+            .with_safe_default_protocol_versions()
+            .unwrap()
+            .with_no_client_auth()
+            .with_single_cert(vec![certificate.unwrap()], key.unwrap());
     let acceptor = tokio_rustls::TlsAcceptor::from(Arc::new(config.unwrap()));
     let files = listen(Router::new().fallback(async move |request: Request| {
         std::fs::read(folder.join(request.uri().path().trim_start_matches('/')))

@@ -140,3 +140,14 @@ async fn a_broken_edit_is_reported_once_and_the_last_good_settings_stay() {
     assert_eq!(notices.len(), 1);
     assert_has!(notices[0], "group.toml:2: unknown setting `modle`; did you mean `model`?");
 }
+
+#[tokio::test]
+async fn a_follow_up_that_a_turn_took_in_is_not_run_again_after_the_deadline() {
+    let creel = Creel::started(Some(&Model::obedient().await), "turn_timeout = '6s'").await;
+    let wait = "echo > started; until grep -rq 'on[c]e' /creel/input; do sleep 0.02; done; sleep 0.2";
+    creel.send("main", &bash(wait)).await;
+    crate::has_started(&creel, "main").await;
+    assert_has!(creel.ask("main", &bash("echo once >> count; sleep 600")).await, "longer than 6s");
+    assert_eq!(creel.read("groups/main/workspace/count"), "once\n");
+    assert_eq!(creel.texts("main", "system").await.len(), 1);
+}

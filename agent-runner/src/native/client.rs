@@ -79,6 +79,9 @@ async fn attempt<A: Assembler>(api: Api, body: Bytes, link: &Link) -> Result<Rep
         return Err(Fault::Lasting("The model's address answers with a web page. Check the base URL in .env.".into()));
     }
 
+    if head.headers.get(CONTENT_TYPE).is_some_and(|kind| kind.as_bytes().starts_with(b"application/json")) {
+        return Err(Fault::not_a_stream(&body.collect().await.map(|body| body.to_bytes()).unwrap_or_default()));
+    }
     let (mut assembler, mut filter) = (A::default(), Filter::default());
     let mut events = std::pin::pin!(SseStream::new(body));
     while let Some(Ok(event)) = events.next().await {

@@ -39,6 +39,15 @@ impl Fault {
         Self::classify(status.as_u16(), headers, body.get("error").unwrap_or(body))
     }
 
+    /// A 200 whose body is plain JSON.
+    pub fn not_a_stream(body: &[u8]) -> Self {
+        match serde_json::from_slice::<Value>(body).unwrap_or_default().get("error") {
+            Some(error) if error["code"].is_u64() || error["type"].is_string() => Self::from_event(error),
+            Some(error) => Self::classify(400, &HeaderMap::new(), error),
+            None => Self::Lasting("The model's address does not stream its answer. Check the base URL in .env.".into()),
+        }
+    }
+
     /// An error that arrives inside a stream, after a 200.
     pub fn from_event(error: &Value) -> Self {
         let status = match error["type"].as_str() {
@@ -63,6 +72,7 @@ impl Fault {
         if headers.contains_key(GATEWAY_ERROR_HEADER) {
             return match passing {
                 true => Self::Passing { cause: message, retry_after: retry_after(headers) },
+                false if status == 413 => Self::Repairable { repair: Repair::Images, notice: message },
                 false => Self::Lasting(message),
             };
         }

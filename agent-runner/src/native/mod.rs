@@ -5,10 +5,11 @@
 mod anthropic;
 mod client;
 mod fault;
+mod memory;
 mod openai;
 mod prompt;
 
-use creel_protocol::{AgentJob, CallNumber, ChatMessage, Outcome, Progress};
+use creel_protocol::{AgentJob, CallNumber, ChatMessage, Outcome, Progress, Source};
 use fault::Fault;
 use futures_util::{StreamExt, stream::FuturesUnordered};
 
@@ -21,13 +22,16 @@ use crate::{
 
 pub async fn run(mut job: AgentJob, transcript: &mut Transcript, link: &Link) -> anyhow::Result<Outcome> {
     let toolbox = Toolbox::new(std::mem::take(&mut job.host_tools), link);
-    let system = prompt::system(&job.briefing);
+    let system =
+        prompt::System { instructions: prompt::instructions(&job.briefing), memory: memory::recall(transcript)? };
+    let awaited = job.messages.iter().any(|message| message.source != Source::Creel);
     let mut offered = std::mem::take(&mut job.messages);
     let mut repairs = Vec::new();
     let mut resuming = true;
     loop {
         if let Some(reply) = latest_reply(transcript).cloned() {
             match conclude(&reply) {
+                Some(Outcome::Answered(_)) if reply.text.trim().is_empty() => return Ok(wordless(transcript, awaited)),
                 Some(outcome) => return Ok(outcome),
                 None => run_calls(&reply, resuming, &toolbox, transcript, link).await?,
             }
@@ -40,7 +44,7 @@ pub async fn run(mut job: AgentJob, transcript: &mut Transcript, link: &Link) ->
             )));
         }
         offered.extend(link.take_offered());
-        take_in(std::mem::take(&mut offered), transcript)?;
+        take_in(std::mem::take(&mut offered), transcript, link)?;
 
         let prompt = client::Prompt { system: &system, tools: toolbox.specs(), history: history(transcript.records()) };
         match client::call(&job.model, prompt, link).await {
@@ -55,21 +59,25 @@ pub async fn run(mut job: AgentJob, transcript: &mut Transcript, link: &Link) ->
             }
             Err(fault) => {
                 // What came in meanwhile would fail the same way. It shares this notice, so that notices do not pile up.
-                take_in(link.take_offered(), transcript)?;
+                take_in(link.take_offered(), transcript, link)?;
                 return Ok(Outcome::Failed(fault.into_notice()));
             }
         }
     }
 }
 
-fn take_in(mut messages: Vec<ChatMessage>, transcript: &mut Transcript) -> anyhow::Result<()> {
+fn take_in(mut messages: Vec<ChatMessage>, transcript: &mut Transcript, link: &Link) -> anyhow::Result<()> {
     let consumed = transcript.consumed();
     messages.retain(|message| !consumed.contains(&message.seq));
     if messages.is_empty() {
         return Ok(());
     }
-    let seqs = messages.iter().map(|message| message.seq).collect();
-    transcript.append(Record::Input { seqs, text: prompt::messages(&messages) })
+    let seqs: Vec<_> = messages.iter().map(|message| message.seq).collect();
+    transcript.append(Record::Input { seqs: seqs.clone(), text: prompt::messages(&messages) })?;
+    if !consumed.is_empty() {
+        link.took(seqs)?;
+    }
+    Ok(())
 }
 
 fn replies(transcript: &Transcript) -> impl Iterator<Item = &Reply> {
@@ -99,6 +107,16 @@ fn conclude(reply: &Reply) -> Option<Outcome> {
             "The model reached its output limit before it answered. Raise `max_output_tokens` in creel.toml.".into(),
         )),
         Stop::OutputLimit => Some(Outcome::Answered(format!("{text}\n\n[Cut off at the model's output limit.]"))),
+    }
+}
+
+/// Models often give their answer beside their last tool call, and then end with nothing at all.
+fn wordless(transcript: &Transcript, awaited: bool) -> Outcome {
+    let spoke = replies(transcript).flat_map(|reply| &reply.calls).any(|call| call.name.starts_with("send_"));
+    match replies(transcript).filter(|reply| !reply.text.trim().is_empty()).last() {
+        _ if spoke || !awaited => Outcome::Answered(String::new()),
+        Some(earlier) => Outcome::Answered(internal::visible(&earlier.text)),
+        None => Outcome::Failed("The model ended its turn without a word. Ask again.".into()),
     }
 }
 

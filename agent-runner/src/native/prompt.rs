@@ -1,18 +1,16 @@
 //! The words that the model reads: the system prompt, and chat messages in markup that their text cannot break.
 
-use std::{fmt::Write, fs::File, io::Read, path::Path};
+use std::fmt::Write;
 
-use creel_protocol::{Briefing, ChatMessage, Source, sandbox};
+use creel_protocol::{Briefing, ChatMessage, Source};
 
-const MEMORY_BYTES: u64 = 24_000;
-
-/// Split where it changes: the agent's notes to itself must not spoil the cache of the owner's instructions.
+/// Split where it differs between conversations, so that they share the cache of the owner's instructions.
 pub struct System {
     pub instructions: String,
     pub memory: Option<String>,
 }
 
-pub fn system(briefing: &Briefing) -> System {
+pub fn instructions(briefing: &Briefing) -> String {
     let Briefing { assistant_name, group, facts, global_instructions, group_instructions } = briefing;
     let mut instructions = format!(
         "You are {assistant_name}, an assistant who lives in your owner's chats. This is the group \"{group}\".\n\
@@ -32,19 +30,7 @@ pub fn system(briefing: &Briefing) -> System {
             let _ = write!(instructions, "\n# The owner's instructions for {title}\n\n{}\n", text.trim());
         }
     }
-    let memories: Vec<String> = [sandbox::GLOBAL, sandbox::WORKSPACE].into_iter().filter_map(memory).collect();
-    System { instructions, memory: (!memories.is_empty()).then(|| memories.join("\n")) }
-}
-
-fn memory(dir: &str) -> Option<String> {
-    let path = Path::new(dir).join("MEMORY.md");
-    let size = path.metadata().ok().filter(|metadata| metadata.is_file())?.len();
-    let mut bytes = Vec::new();
-    File::open(&path).ok()?.take(MEMORY_BYTES).read_to_end(&mut bytes).ok()?;
-    let text = creel_protocol::text::decode(&bytes).unwrap_or_else(|_| String::from_utf8_lossy(&bytes).into_owned());
-    let text = text.trim().trim_end_matches(char::REPLACEMENT_CHARACTER);
-    let cut = if size > MEMORY_BYTES { "\n[The file is longer than this. Read the rest, and shorten it.]" } else { "" };
-    (!text.is_empty()).then(|| format!("# {}\n\n{text}{cut}\n", path.display()))
+    instructions
 }
 
 pub fn messages(messages: &[ChatMessage]) -> String {
@@ -61,7 +47,7 @@ pub fn messages(messages: &[ChatMessage]) -> String {
     tagged.collect::<Vec<_>>().join("\n")
 }
 
-fn escape(text: &str) -> String {
+pub fn escape(text: &str) -> String {
     text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;")
 }
 

@@ -49,6 +49,7 @@ pub fn history(records: &[Record]) -> Vec<Entry<'_>> {
     for (position, record) in records.iter().enumerate() {
         match record {
             Record::Start(_) if std::mem::take(&mut unfinished) => entries.push(Entry::User(ABANDONED)),
+            Record::Memory { note: Some(note), .. } => entries.push(Entry::User(note)),
             Record::Input { text, .. } => {
                 unfinished = true;
                 entries.push(Entry::User(text));

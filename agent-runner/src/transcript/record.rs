@@ -13,6 +13,11 @@ pub enum Record {
         records: usize,
     },
     Start(TurnId),
+    /// The memory files as they are now. The first of these is in the system prompt; for a later one, the model reads `note`.
+    Memory {
+        text: String,
+        note: Option<String>,
+    },
     Input {
         seqs: Vec<Seq>,
         text: String,

@@ -21,6 +21,7 @@ use client::Client;
 
 use crate::{
     actions::Action,
+    app::Holder,
     config::{Home, Settings},
 };
 
@@ -42,10 +43,17 @@ pub fn main() -> ExitCode {
 
 async fn run(Arguments { command, json }: Arguments) -> anyhow::Result<ExitCode> {
     let home = Home::from_environment()?;
-    let mut settings = Settings::load(&home)?;
+    let mut settings = match Settings::load(&home) {
+        Err(error) if !matches!(command, Command::Serve) && Holder::find(&home).await?.is_some() => {
+            eprintln!("creel: {error:#} (Creel runs with the settings that it started with)");
+            Settings::without_file(&home)?
+        }
+        loaded => loaded?,
+    };
     let on_terminal = std::io::stdin().is_terminal() && std::io::stdout().is_terminal();
     if matches!(command, Command::Serve | Command::Chat { .. })
         && on_terminal
+        && in_foreground()
         && setup::offer_once(&home, &settings).await?
     {
         settings = Settings::load(&home)?;
@@ -80,6 +88,11 @@ async fn run(Arguments { command, json }: Arguments) -> anyhow::Result<ExitCode>
     let reply = client.perform(action).await?;
     print(&if json { serde_json::to_string_pretty(&reply.content())? } else { reply.to_string() });
     Ok(ExitCode::SUCCESS)
+}
+
+/// A job started with `&` would be stopped if it asked a question.
+fn in_foreground() -> bool {
+    rustix::termios::tcgetpgrp(std::io::stdin()).is_ok_and(|group| group == rustix::process::getpgrp())
 }
 
 /// Prints a line. A reader that has gone, such as `head`, is no error.

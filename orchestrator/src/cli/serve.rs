@@ -1,6 +1,6 @@
 //! Running the orchestrator: in the foreground, or for as long as another command needs one.
 
-use std::{net::Ipv4Addr, process::ExitCode, sync::Arc};
+use std::{net::Ipv4Addr, process::ExitCode, sync::Arc, time::Duration};
 
 use anyhow::{Context, anyhow};
 use tokio::{
@@ -36,31 +36,55 @@ pub async fn foreground(home: &Home, settings: Arc<Settings>) -> anyhow::Result<
     app.stop().await.map(|()| ExitCode::SUCCESS)
 }
 
-/// Runs `command` against the home folder's orchestrator, or against one of its own if there is none.
+/// Runs `command` against the home folder's orchestrator, or against one of its own if there is none or it leaves.
 pub async fn meanwhile<F: Future<Output = anyhow::Result<ExitCode>>>(
     home: &Home,
     settings: Arc<Settings>,
     command: impl FnOnce(Remote) -> F,
 ) -> anyhow::Result<ExitCode> {
-    let (signalled, remote) = (signalled()?, Remote::new(home, Arc::clone(&settings))?);
-    let mut own = None;
-    if let Ok(lock) = Lock::acquire(home).await? {
-        // Commands find the port in the lock's file, so any port will do if the usual one is taken.
-        let listener = match TcpListener::bind(settings.listen).await {
-            Ok(listener) => listener,
-            Err(_) => TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await?,
-        };
-        app::log_to_file(settings.redactor(), home).context("cannot open the log")?;
-        own = Some(App::start(home, settings, lock, listener).await?);
-    }
+    let (signalled, remote) = (signalled()?, Remote::new(home, settings)?);
+    let mut own = start_own(home).await?;
+    let take_over = async {
+        while own.is_none() {
+            if stays_away(home).await? {
+                own = start_own(home).await?;
+            }
+        }
+        std::future::pending().await
+    };
     let result = tokio::select! {
         result = command(remote) => result,
+        failed = take_over => failed,
         () = signalled => Ok(ExitCode::from(130)),
     };
     if let Some(app) = own {
         app.stop().await?;
     }
     result
+}
+
+/// `None` if another orchestrator runs.
+async fn start_own(home: &Home) -> anyhow::Result<Option<App>> {
+    let Ok(lock) = Lock::acquire(home).await? else { return Ok(None) };
+    let settings = Arc::new(Settings::load(home)?);
+    // Commands find the port in the lock's file, so any port will do if the usual one is taken.
+    let listener = match TcpListener::bind(settings.listen).await {
+        Ok(listener) => listener,
+        Err(_) => TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await?,
+    };
+    app::log_to_file(settings.redactor(), home).context("cannot open the log")?;
+    App::start(home, settings, lock, listener).await.map(Some)
+}
+
+/// Whether the orchestrator is gone for longer than a restart takes.
+async fn stays_away(home: &Home) -> anyhow::Result<bool> {
+    for _ in 0..4 {
+        tokio::time::sleep(Duration::from_secs(1)).await;
+        if Holder::find(home).await?.is_some() {
+            return Ok(false);
+        }
+    }
+    Ok(true)
 }
 
 /// The handlers are in place when this returns.

@@ -51,6 +51,10 @@ pub async fn run(home: &Home) -> anyhow::Result<bool> {
         }
     };
     save_to_dotenv(&home.dotenv_file(), &variables)?;
+    for (name, _) in variables.iter().filter(|(name, _)| std::env::var_os(name).is_some_and(|value| !value.is_empty()))
+    {
+        term.write_line(&format!("{name} is set in the environment, which wins over .env. Unset it."))?;
+    }
     term.write_line(&format!(
         "Saved in {}. A Creel that is already running needs a restart.\n",
         home.dotenv_file().display()
@@ -66,6 +70,7 @@ fn vendor(term: &Term, provider: &str, key_name: &'static str, url_name: &'stati
         ("CREEL_PROVIDER", provider.into()),
         (key_name, key),
         (url_name, String::new()),
+        ("ANTHROPIC_AUTH_TOKEN", String::new()),
         ("CREEL_MODEL", String::new()),
     ])
 }

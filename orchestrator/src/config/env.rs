@@ -53,7 +53,10 @@ impl Env {
             let name = if name.ends_with("_proxy") { name.to_uppercase() } else { name };
             (name, Variable { value, origin: None })
         });
-        Ok(Self(from_file.chain(from_process).filter(|(_, variable)| !variable.value.trim().is_empty()).collect()))
+        // In the file the last line wins, even an empty one.
+        let from_file: BTreeMap<_, _> = from_file.collect();
+        let variables = from_file.into_iter().chain(from_process);
+        Ok(Self(variables.filter(|(_, variable)| !variable.value.trim().is_empty()).collect()))
     }
 
     pub fn get<T: FromStr<Err: Display>>(&self, name: &str) -> anyhow::Result<Option<T>> {

@@ -19,6 +19,7 @@ const GROUP_TOML: &str = include_str!("../../../groups/main/group.toml");
 const MAIN_INSTRUCTIONS: &str = include_str!("../../../groups/main/AGENTS.md");
 const GLOBAL_INSTRUCTIONS: &str = include_str!("../../../groups/global/AGENTS.md");
 const INSTRUCTIONS_BYTES: usize = 100_000;
+const SAVING_TIME: std::time::Duration = std::time::Duration::from_secs(2);
 
 #[derive(Clone)]
 pub struct Group {
@@ -111,6 +112,8 @@ impl Groups {
         let mut good = self.good.lock().unwrap_or_else(PoisonError::into_inner);
         let current = read_text(&path).and_then(|text| match (text, good.get(name)) {
             (Some(text), Some((known, settings))) if text == *known => Ok(Arc::clone(settings)),
+            // An editor empties a file before it writes it, and the defaults may allow more than either version.
+            (Some(text), Some((_, settings))) if text.is_empty() && just_changed(&path) => Ok(Arc::clone(settings)),
             (Some(text), _) => {
                 let settings: Arc<GroupSettings> = Arc::new(toml_file::parse(&path, &text)?);
                 if let Err(error) = keep_copy(&backup, &text) {
@@ -171,6 +174,11 @@ impl Groups {
     }
 }
 
+fn just_changed(path: &Path) -> bool {
+    let changed = path.metadata().and_then(|metadata| metadata.modified());
+    changed.is_ok_and(|changed| changed.elapsed().unwrap_or_default() < SAVING_TIME)
+}
+
 fn keep_copy(backup: &Path, text: &str) -> anyhow::Result<()> {
     if read_text(backup)?.as_deref() == Some(text) {
         return Ok(());
@@ -201,6 +209,8 @@ mod tests {
         assert!(groups.load(&main).is_err());
         fs::write(home.group_file(&main), "image = 'good'").unwrap();
         assert_eq!(groups.load(&main).unwrap().problem, None);
+        fs::write(home.group_file(&main), "").unwrap();
+        assert_eq!(groups.load(&main).unwrap().settings.image.as_deref(), Some("good"), "it is being saved");
 
         let check = |problem: &str| {
             for group in [groups.load(&main).unwrap(), Groups::open(&home).unwrap().load(&main).unwrap()] {

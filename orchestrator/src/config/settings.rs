@@ -111,16 +111,26 @@ pub struct Settings {
     pub warnings: Vec<String>,
 }
 
+fn process_variables() -> impl Iterator<Item = (String, String)> {
+    std::env::vars_os().filter_map(|(name, value)| name.into_string().ok().zip(value.into_string().ok()))
+}
+
 impl Settings {
     pub fn load(home: &Home) -> anyhow::Result<Self> {
-        let process =
-            std::env::vars_os().filter_map(|(name, value)| name.into_string().ok().zip(value.into_string().ok()));
-        Self::with_environment(home, process)
+        Self::with_environment(home, process_variables())
+    }
+
+    /// Enough to reach a running Creel while `creel.toml` is broken.
+    pub fn without_file(home: &Home) -> anyhow::Result<Self> {
+        Self::resolve(home, File::default(), process_variables())
     }
 
     pub fn with_environment(home: &Home, process: impl IntoIterator<Item = (String, String)>) -> anyhow::Result<Self> {
         let path = home.settings_file();
-        let file: File = toml_file::parse(&path, &read_text(&path)?.unwrap_or_default())?;
+        Self::resolve(home, toml_file::parse(&path, &read_text(&path)?.unwrap_or_default())?, process)
+    }
+
+    fn resolve(home: &Home, file: File, process: impl IntoIterator<Item = (String, String)>) -> anyhow::Result<Self> {
         let env = Env::load(&home.dotenv_file(), process)?;
         let warnings = env.check_names()?;
         let span = |span: Option<Span>, seconds| span.map_or(Duration::from_secs(seconds), |span| span.0);

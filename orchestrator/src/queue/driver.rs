@@ -38,13 +38,13 @@ pub async fn run(parts: Parts, shutdown: CancellationToken) {
         work.push(group);
     }
 
-    let mut leave_at = None;
+    let (mut leave_at, mut busy) = (None, Vec::new());
     loop {
         let now = start.elapsed();
         for (group, command) in queue.plan(now) {
             workers.order(&group, Order::Do(command));
         }
-        if leave_at.is_some_and(|moment| now >= moment || !queue.is_changing()) {
+        if leave_at.is_some_and(|moment| now >= moment || queue.has_only(&busy)) {
             return;
         }
         let wake = queue.next_wake(now).into_iter().chain(leave_at).min();
@@ -59,6 +59,8 @@ pub async fn run(parts: Parts, shutdown: CancellationToken) {
             () = sleep_until(start + wake.unwrap_or_default()), if wake.is_some() => {}
             () = shutdown.cancelled(), if leave_at.is_none() => {
                 queue.shut_down();
+                // The store may know of a turn's end that the queue has yet to hear of.
+                busy = workers.parts.store.run(|db| db.groups_with_work()).await.unwrap_or_default();
                 leave_at = Some(start.elapsed() + SHUTDOWN_GRACE);
             }
         }

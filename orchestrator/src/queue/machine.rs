@@ -253,9 +253,13 @@ impl Queue {
         self.shutting_down = true;
     }
 
-    /// Whether a sandbox is on its way up or down.
-    pub fn is_changing(&self) -> bool {
-        self.groups.values().any(|group| !matches!(group.sandbox, Sandbox::None { .. } | Sandbox::Up { .. }))
+    /// Whether the only sandboxes left are live ones of these groups.
+    pub fn has_only(&self, busy: &[GroupName]) -> bool {
+        self.groups.iter().all(|(name, group)| match group.sandbox {
+            Sandbox::None { .. } => true,
+            Sandbox::Up { .. } => busy.contains(name),
+            Sandbox::Starting | Sandbox::Closing { .. } | Sandbox::Killing => false,
+        })
     }
 
     /// What to do now. Call it after events, and at [`Self::next_wake`].

@@ -184,14 +184,15 @@ impl World {
             (group, _) => self.run_sandbox(group),
         });
         self.now += Duration::from_millis(self.rng.u64(..20));
-        if self.wake.is_some_and(|wake| wake <= self.now) {
+        let woken = self.wake.is_some_and(|wake| wake <= self.now);
+        if woken {
             self.plan();
         }
         assert!(
             self.groups.iter().filter(|group| group.sandbox.is_some()).count() <= self.limits.max_sandboxes,
             "too many sandboxes"
         );
-        acted
+        acted || woken
     }
 
     fn deliver_event(&mut self, group: usize) -> bool {

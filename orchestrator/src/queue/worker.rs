@@ -264,6 +264,10 @@ impl Worker {
                     }
                 }
                 Some(Output::Request(request)) => self.answer(request).await,
+                Some(Output::Took { turn, messages }) if self.turns.contains_key(&turn) => {
+                    self.persist(move |db| db.keep_follow_ups(turn, &messages)).await
+                }
+                Some(Output::Took { .. }) => {}
                 Some(Output::TurnEnd(end)) => self.end_turn(end).await,
             }
             self.sandbox.iter_mut().for_each(|sandbox| sandbox.done_with(&name));

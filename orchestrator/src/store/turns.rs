@@ -95,6 +95,15 @@ impl Db {
         Ok(inputs)
     }
 
+    /// These follow-ups are now the turn's own, and do not wait again however it ends.
+    pub fn keep_follow_ups(&self, turn: TurnId, taken: &[Seq]) -> anyhow::Result<()> {
+        let sql = "UPDATE inbox SET follow_up = FALSE WHERE turn = ? AND seq = ?";
+        taken
+            .iter()
+            .take(TURN_MESSAGES + CONTEXT_MESSAGES)
+            .try_for_each(|seq| self.execute(sql, params![Sql(&turn), Sql(seq)]).map(drop))
+    }
+
     /// Settles the turn's inputs and puts its reply in the outbox. A follow-up that is not in `consumed` waits again.
     /// Does nothing to a turn that has ended.
     pub fn end_turn(&self, turn: TurnId, ending: &Ending, consumed: &[Seq]) -> anyhow::Result<()> {
