@@ -22,7 +22,8 @@ const SCRIPT_OUTPUT_BYTES: usize = 32_000;
 
 /// Runs the turn and posts its end. Returns the transcript, if it is fit to use again.
 pub async fn run(turn: Turn, warm: Option<Transcript>, link: Link) -> Option<Transcript> {
-    let id = turn.id;
+    // A task's script has a conversation that is used once, and must not push a chat's out of memory.
+    let (id, worth_keeping) = (turn.id, warm.is_some() || matches!(turn.job, Job::Agent(_)));
     let (end, transcript) = match run_recorded(turn, warm, &link).await {
         Ok((end, transcript)) => (end, Some(transcript)),
         Err(error) => {
@@ -36,7 +37,7 @@ pub async fn run(turn: Turn, warm: Option<Transcript>, link: Link) -> Option<Tra
         Outcome::Answered(_) | Outcome::Ran(_) => log!("turn {id} ended"),
     }
     link.end(end).await;
-    transcript
+    transcript.filter(|_| worth_keeping)
 }
 
 async fn run_recorded(turn: Turn, warm: Option<Transcript>, link: &Link) -> anyhow::Result<(TurnEnd, Transcript)> {

@@ -13,6 +13,8 @@ mod names;
 mod queue;
 mod refusal;
 mod sandbox;
+mod schedule;
+mod scheduler;
 mod store;
 mod wake;
 

@@ -46,6 +46,52 @@ macro_rules! name_type {
     };
 }
 
+/// Defines an enum of plain words, as they stand in JSON, in columns and on the command line. The first is the default.
+macro_rules! choice {
+    ($(#[$doc:meta])* $name:ident { $first:ident $(, $other:ident)* }) => {
+        $(#[$doc])*
+        #[derive(Clone, Copy, Debug, Default, PartialEq, serde::Serialize, serde::Deserialize, schemars::JsonSchema, clap::ValueEnum)]
+        #[serde(rename_all = "lowercase")]
+        pub enum $name {
+            #[default]
+            $first,
+            $($other),*
+        }
+
+        impl std::fmt::Display for $name {
+            fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+                f.write_str(&format!("{self:?}").to_lowercase())
+            }
+        }
+    };
+}
+pub(crate) use choice;
+
+/// Defines the numbers that the store gives out and people type. None is used twice.
+macro_rules! number_types {
+    ($($name:ident),*) => {$(
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize, schemars::JsonSchema)]
+        pub struct $name(pub i64);
+
+        impl std::fmt::Display for $name {
+            fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+                self.0.fmt(f)
+            }
+        }
+
+        impl FromStr for $name {
+            type Err = String;
+
+            fn from_str(text: &str) -> Result<Self, String> {
+                let digits = text.trim().trim_start_matches('#').trim_end_matches('.');
+                digits.parse().map(Self).map_err(|_| format!("{text:?} is not an id, which is a number."))
+            }
+        }
+    )*};
+}
+
+number_types!(ApprovalId, QuestionId, RunId, TaskId);
+
 fn slug(text: &str, what: &str) -> Result<Arc<str>, String> {
     let name = text.trim().to_ascii_lowercase();
     let valid = name.len() <= 64
@@ -91,7 +137,7 @@ impl FromStr for GroupName {
 }
 
 name_type! {
-    /// One place on a channel, such as `telegram:-100123`.
+    /// One place on a channel, such as `telegram:-100123`, or a thread in one, such as `telegram:-100123#55`.
     ChatId
 }
 
@@ -99,6 +145,15 @@ impl ChatId {
     /// The group's chat in the terminal and the API.
     pub fn local(group: &GroupName) -> Self {
         Self(format!("local:{group}").into())
+    }
+
+    pub fn thread(&self) -> Option<&str> {
+        self.0.split_once('#').map(|(_, thread)| thread)
+    }
+
+    /// The chat itself, if this is a thread in it.
+    pub fn whole(&self) -> Self {
+        self.0.split_once('#').map_or_else(|| self.clone(), |(whole, _)| Self(whole.into()))
     }
 
     pub fn is_local(&self) -> bool {
@@ -110,13 +165,43 @@ impl FromStr for ChatId {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        let wrong = || format!("{text:?} is not a chat: write the channel, a colon and the id, as in telegram:-100123");
-        let (channel, id) = text.split_once(':').ok_or_else(wrong)?;
-        let (channel, id) = (slug(channel, "a channel").map_err(|_| wrong())?, id.trim());
-        if id.is_empty() || id.len() > 255 || id.contains(|c: char| c.is_whitespace() || c.is_control()) {
-            return Err(wrong());
-        }
-        Ok(Self(format!("{channel}:{id}").into()))
+        on_a_channel(text, "a chat").map(Self)
+    }
+}
+
+name_type! {
+    /// A person's account on a channel, such as `telegram:123456`.
+    SenderId
+}
+
+impl FromStr for SenderId {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        on_a_channel(text, "a sender").map(Self)
+    }
+}
+
+fn on_a_channel(text: &str, what: &str) -> Result<Arc<str>, String> {
+    let wrong = || format!("{text:?} is not {what}: write the channel, a colon and the id, as in telegram:123456");
+    let (channel, id) = text.split_once(':').ok_or_else(wrong)?;
+    let (channel, id) = (slug(channel, "a channel").map_err(|_| wrong())?, id.trim());
+    if id.is_empty() || id.len() > 255 || !id.bytes().all(|byte| byte.is_ascii_graphic()) {
+        return Err(wrong());
+    }
+    Ok(format!("{channel}:{id}").into())
+}
+
+name_type! {
+    /// A webhook, which is also the last part of its path.
+    HookName
+}
+
+impl FromStr for HookName {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        slug(text, "a webhook").map(Self)
     }
 }
 

@@ -118,6 +118,18 @@ pub struct ChatMessage {
     /// In the owner's time zone, as the model will read it.
     pub time: String,
     pub text: String,
+    #[serde(default)]
+    pub enclosures: Enclosures,
+}
+
+/// What comes with a message's text. This is a stored format.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Enclosures {
+    /// A webhook's payload or a script's output, which anyone may have written.
+    pub data: Option<String>,
+    /// The message answers the agent's question with this, which stands in for its text.
+    pub answer: Option<String>,
 }
 
 /// Who stands behind a message. The orchestrator decides it; no name or text can.
@@ -128,6 +140,8 @@ pub enum Source {
     Member,
     /// The orchestrator itself.
     Creel,
+    /// What was said in the chat from another conversation, such as a task's.
+    Assistant,
 }
 
 /// The orchestrator's reply to a request. It becomes the tool's result.
@@ -136,4 +150,6 @@ pub enum Source {
 pub enum Answer {
     Done(String),
     Refused(String),
+    /// Done, and the turn is to end after this step with no answer.
+    EndTurn(String),
 }

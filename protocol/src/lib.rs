@@ -9,5 +9,7 @@ pub mod text;
 pub mod watch;
 
 pub use ids::{CallNumber, ConversationId, Seq, TurnId};
-pub use input::{AgentJob, Answer, Api, Briefing, ChatMessage, Input, Job, Model, ScriptJob, Source, ToolSpec, Turn};
+pub use input::{
+    AgentJob, Answer, Api, Briefing, ChatMessage, Enclosures, Input, Job, Model, ScriptJob, Source, ToolSpec, Turn,
+};
 pub use output::{Exit, Outcome, Output, Progress, Request, ScriptResult, TurnEnd};

@@ -121,6 +121,7 @@ async fn the_prompt_holds_instructions_and_memory_and_its_start_never_changes() 
     let seen = model.seen();
     assert_has!(seen[0].system, "You are Kim", "\nglobal rule\n", "\nown rule\n", "a remembered fact");
     assert_has!(seen[0].raw, " JST", "cache_control");
+    assert!(seen[0].raw.len() < 14_000, "the first request has {} bytes", seen[0].raw.len());
     assert_eq!(seen.len(), 4);
     assert_has!(seen[3].raw, "+ a new fact");
     for pair in seen.windows(2) {

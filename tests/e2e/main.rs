@@ -1,6 +1,7 @@
 //! End-to-end tests: the real programs, real Docker and real SQLite, against fake model APIs on loopback.
 #![allow(clippy::unwrap_used, reason = "all of this is test code, and a panic is its way to fail")]
 
+mod admin;
 mod agent;
 mod api;
 mod budgets;
@@ -11,6 +12,8 @@ mod models;
 mod network;
 mod recovery;
 mod sandboxes;
+mod tasks;
+mod webhooks;
 
 use creel_tests::model::order;
 use serde_json::{Value, json};

@@ -17,14 +17,14 @@ use crate::{
     internal,
     link::Link,
     tools::{self, Toolbox},
-    transcript::{Record, Reply, Stop, Transcript, history},
+    transcript::{Record, Reply, Stop, ToolResult, Transcript, history},
 };
 
 pub async fn run(mut job: AgentJob, transcript: &mut Transcript, link: &Link) -> anyhow::Result<Outcome> {
     let toolbox = Toolbox::new(std::mem::take(&mut job.host_tools), link);
     let system =
         prompt::System { instructions: prompt::instructions(&job.briefing), memory: memory::recall(transcript)? };
-    let awaited = job.messages.iter().any(|message| message.source != Source::Creel);
+    let awaited = job.messages.iter().any(|message| matches!(message.source, Source::Owner | Source::Member));
     let mut offered = std::mem::take(&mut job.messages);
     let mut repairs = Vec::new();
     let mut resuming = true;
@@ -35,6 +35,9 @@ pub async fn run(mut job: AgentJob, transcript: &mut Transcript, link: &Link) ->
                 Some(outcome) => return Ok(outcome),
                 None => run_calls(&reply, resuming, &toolbox, transcript, link).await?,
             }
+        }
+        if latest_results(transcript).any(|(_, result)| result.ends_turn) {
+            return Ok(Outcome::Answered(String::new()));
         }
         resuming = false;
         if replies(transcript).count() >= job.max_steps as usize {
@@ -95,6 +98,13 @@ fn latest_reply(transcript: &Transcript) -> Option<&Reply> {
     }
 }
 
+fn latest_results(transcript: &Transcript) -> impl Iterator<Item = (usize, &ToolResult)> {
+    transcript.turn_records().iter().rev().map_while(|record| match record {
+        Record::Result { index, result } => Some((*index, result)),
+        _ => None,
+    })
+}
+
 /// The turn's outcome, if this reply ends it. Calls run whatever stop reason came with them.
 fn conclude(reply: &Reply) -> Option<Outcome> {
     let text = internal::visible(&reply.text);
@@ -130,11 +140,7 @@ async fn run_calls(
 ) -> anyhow::Result<()> {
     transcript.sync()?;
     let first = replies(transcript).map(|reply| reply.calls.len()).sum::<usize>() - reply.calls.len();
-    let results = transcript.turn_records().iter().rev().map_while(|record| match record {
-        Record::Result { index, .. } => Some(*index),
-        _ => None,
-    });
-    let done: Vec<usize> = results.collect();
+    let done: Vec<usize> = latest_results(transcript).map(|(index, _)| index).collect();
     let limit = tools::result_limit(reply.calls.len());
     let mut running = FuturesUnordered::new();
     for (index, call) in reply.calls.iter().enumerate() {

@@ -78,19 +78,30 @@ impl<'a> Toolbox<'a> {
             "glob" => tokio::task::spawn_blocking(|| search::glob(&parse(arguments)?)).await??,
             "grep" => tokio::task::spawn_blocking(|| search::grep(&parse(arguments)?)).await??,
             name if self.is_host_tool(name) => {
-                // Whatever a host tool sends to a chat is in its `text` argument.
-                if let Some(Value::String(text)) = arguments.get_mut("text") {
-                    internal::log_hidden(text);
-                    *text = internal::visible(text);
+                // Whatever a host tool sends to a chat is in one of these arguments.
+                for key in ["text", "question", "choices"] {
+                    arguments.get_mut(key).into_iter().for_each(hide_internal);
                 }
                 match self.link.request(number, name, arguments).await? {
                     Answer::Done(text) => text,
+                    Answer::EndTurn(text) => return Ok(ToolResult { ends_turn: true, ..ToolResult::ok(text) }),
                     Answer::Refused(reason) => bail!(reason),
                 }
             }
             name => bail!("There is no tool named {name}."),
         };
         Ok(ToolResult::ok(shell::cap(&text, limit)))
+    }
+}
+
+fn hide_internal(value: &mut Value) {
+    match value {
+        Value::String(text) => {
+            internal::log_hidden(text);
+            *text = internal::visible(text);
+        }
+        Value::Array(items) => items.iter_mut().for_each(hide_internal),
+        _ => {}
     }
 }
 

@@ -2,11 +2,15 @@
 
 use std::fmt;
 
-use creel_protocol::{CallNumber, Seq, TurnId};
+use creel_protocol::{CallNumber, Seq, Source, TurnId};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::names::{ChatId, GroupName};
+use super::{NewWebhook, TaskFields};
+use crate::{
+    config::GroupEdit,
+    names::{ApprovalId, ChatId, GroupName, HookName, QuestionId, TaskId},
+};
 
 // A doc comment here is the description that the model reads, and is paid for in every request. `group` left out
 // means the caller's own.
@@ -16,11 +20,22 @@ pub enum Action {
     /// Send a message to the chat now, while you go on working.
     SendMessage {
         text: String,
+        group: Option<GroupName>,
     },
     /// Send a file from /workspace to the chat, with an optional text.
     SendFile {
         path: String,
         text: Option<String>,
+    },
+    /// Ask the chat a question. This ends your turn; the answer, which may take days, begins your next one.
+    AskUser {
+        question: String,
+        #[serde(default)]
+        choices: Vec<String>,
+    },
+    Answer {
+        question: QuestionId,
+        text: String,
     },
     Shell {
         command: String,
@@ -30,7 +45,10 @@ pub enum Action {
     },
     NewConversation {},
     Help {},
+    ChatId {},
+    /// Sandboxes, queues, spending and problems.
     Status {},
+    /// Tokens and cost by day.
     Usage {
         group: Option<GroupName>,
         days: Option<u16>,
@@ -38,13 +56,96 @@ pub enum Action {
     Audit {
         limit: Option<u32>,
     },
+
+    /// Schedule a task, which needs a prompt, a script or both. Its answer goes to the chat. Tell the user its next runs.
+    AddTask(TaskFields),
+    /// Change a task. An empty prompt or script removes that part.
+    EditTask {
+        id: TaskId,
+        set: TaskFields,
+    },
+    /// List scheduled tasks.
+    ListTasks {
+        group: Option<GroupName>,
+    },
+    /// Show a task and its latest runs.
+    ShowTask {
+        id: TaskId,
+    },
+    /// Pause a task; without an id, the one that you are running.
+    PauseTask {
+        id: Option<TaskId>,
+    },
+    /// Resume a paused task.
+    ResumeTask {
+        id: Option<TaskId>,
+    },
+    /// Run a task now.
+    RunTask {
+        id: TaskId,
+    },
+    /// Remove a task; without an id, the one that you are running.
+    RemoveTask {
+        id: Option<TaskId>,
+    },
+    /// Wake yourself at a time such as "in 20m". In a task's run and with no prompt, this moves that task's next run.
+    SetWakeup {
+        when: String,
+        prompt: Option<String>,
+    },
+
+    /// Ask the owner for a webhook: a URL that wakes a group with a prompt and the request's body.
+    AddWebhook(NewWebhook),
+    /// List webhooks.
+    ListWebhooks {
+        group: Option<GroupName>,
+    },
+    ShowWebhook {
+        name: HookName,
+    },
+    RotateWebhook {
+        name: HookName,
+    },
+    /// Remove a webhook.
+    RemoveWebhook {
+        name: HookName,
+    },
+
+    ListApprovals {},
+    Approve {
+        id: Option<ApprovalId>,
+    },
+    Deny {
+        id: Option<ApprovalId>,
+        reason: Option<String>,
+    },
+
+    /// List the chats that Creel has seen, and their groups.
+    ListChats {},
+    /// List the groups.
     ListGroups {},
+    /// Show a group's settings.
     ShowGroup {
         group: Option<GroupName>,
     },
+    ShowModel {},
+    /// Make a group, which has its own sandbox and memory. With chats to join, it waits for the owner's approval.
     AddGroup {
         group: GroupName,
+        #[serde(default)]
+        chats: Vec<ChatId>,
     },
+    /// Change a group's settings. What allows more waits for the owner's approval, and you are told the outcome later.
+    Configure(Box<GroupEdit>),
+    /// Pause a group. Its messages wait.
+    PauseGroup {
+        group: Option<GroupName>,
+    },
+    /// Resume a paused group.
+    ResumeGroup {
+        group: Option<GroupName>,
+    },
+    /// Remove a group. Its files are archived.
     RemoveGroup {
         group: GroupName,
     },
@@ -54,8 +155,33 @@ impl Action {
     /// The group that it names, if it names one.
     pub fn group(&self) -> Option<&GroupName> {
         match self {
-            Self::Stop { group } | Self::Usage { group, .. } | Self::ShowGroup { group } => group.as_ref(),
-            Self::AddGroup { group } | Self::RemoveGroup { group } => Some(group),
+            Self::SendMessage { group, .. }
+            | Self::Stop { group }
+            | Self::Usage { group, .. }
+            | Self::AddTask(TaskFields { group, .. })
+            | Self::ListTasks { group }
+            | Self::AddWebhook(NewWebhook { group, .. })
+            | Self::ListWebhooks { group }
+            | Self::ShowGroup { group }
+            | Self::PauseGroup { group }
+            | Self::ResumeGroup { group } => group.as_ref(),
+            Self::Configure(edit) => edit.group.as_ref(),
+            Self::AddGroup { group, .. } | Self::RemoveGroup { group } => Some(group),
+            _ => None,
+        }
+    }
+
+    pub fn task(&self) -> Option<TaskId> {
+        match self {
+            Self::EditTask { id, .. } | Self::ShowTask { id } | Self::RunTask { id } => Some(*id),
+            Self::PauseTask { id } | Self::ResumeTask { id } | Self::RemoveTask { id } => *id,
+            _ => None,
+        }
+    }
+
+    pub fn webhook(&self) -> Option<&HookName> {
+        match self {
+            Self::ShowWebhook { name } | Self::RotateWebhook { name } | Self::RemoveWebhook { name } => Some(name),
             _ => None,
         }
     }
@@ -64,11 +190,19 @@ impl Action {
         matches!(
             self,
             Self::Help {}
+                | Self::ChatId {}
                 | Self::Status {}
                 | Self::Usage { .. }
                 | Self::Audit { .. }
+                | Self::ListTasks { .. }
+                | Self::ShowTask { .. }
+                | Self::ListWebhooks { .. }
+                | Self::ShowWebhook { .. }
+                | Self::ListApprovals {}
+                | Self::ListChats {}
                 | Self::ListGroups {}
                 | Self::ShowGroup { .. }
+                | Self::ShowModel {}
         )
     }
 }
@@ -79,21 +213,31 @@ pub struct Caller {
     pub who: Who,
     pub group: GroupName,
     pub chat: ChatId,
+    /// The chat message that asked.
+    pub message: Option<Seq>,
 }
 
 impl Caller {
     /// The owner at the terminal, or with the API token.
     pub fn owner() -> Self {
-        Self { who: Who::Owner { message: None }, group: GroupName::main(), chat: ChatId::local(&GroupName::main()) }
+        Self { who: Who::Owner, group: GroupName::main(), chat: ChatId::local(&GroupName::main()), message: None }
+    }
+
+    /// The chat from which it speaks, if that is one of `group`'s.
+    pub fn chat_in(&self, group: &GroupName) -> Option<&ChatId> {
+        let in_a_chat = self.message.is_some() || matches!(self.who, Who::Agent { .. });
+        (in_a_chat && self.group == *group).then_some(&self.chat)
+    }
+
+    /// What a listing covers: the group that is named, else every group for `main`, else the caller's own.
+    pub fn scope<'a>(&'a self, named: Option<&'a GroupName>) -> Option<&'a GroupName> {
+        named.or((!self.group.is_main()).then_some(&self.group))
     }
 }
 
 #[derive(Clone, Debug)]
 pub enum Who {
-    /// `message` is the chat command that asked.
-    Owner {
-        message: Option<Seq>,
-    },
+    Owner,
     /// Anyone else in a chat.
     Member {
         sender: String,
@@ -109,7 +253,19 @@ impl Who {
     pub fn request_key(&self) -> Option<String> {
         match self {
             Self::Agent { turn, call } => Some(format!("{turn}-{}", call.0)),
-            Self::Owner { .. } | Self::Member { .. } => None,
+            Self::Owner | Self::Member { .. } => None,
+        }
+    }
+
+    pub fn turn(&self) -> Option<TurnId> {
+        if let Self::Agent { turn, .. } = self { Some(*turn) } else { None }
+    }
+
+    pub fn source(&self) -> Source {
+        match self {
+            Self::Owner => Source::Owner,
+            Self::Member { .. } => Source::Member,
+            Self::Agent { .. } => Source::Assistant,
         }
     }
 }
@@ -117,7 +273,7 @@ impl Who {
 impl fmt::Display for Who {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Self::Owner { .. } => f.write_str("owner"),
+            Self::Owner => f.write_str("owner"),
             Self::Member { sender } => write!(f, "member {sender}"),
             Self::Agent { .. } => f.write_str("agent"),
         }

@@ -1,13 +1,188 @@
 //! The one function that says who may do what.
 
 use super::{Action, Caller, Who};
-use crate::refusal::{Refusal, refuse};
+use crate::{
+    names::GroupName,
+    refusal::{Refusal, refuse},
+};
 
-pub fn authorise(caller: &Caller, action: &Action) -> Result<(), Refusal> {
-    match (&caller.who, action) {
-        (Who::Owner { .. }, _)
-        | (Who::Member { .. }, Action::Help {})
-        | (Who::Agent { .. }, Action::SendMessage { .. } | Action::SendFile { .. }) => Ok(()),
-        _ => refuse!(Forbidden, "Only the owner can do that."),
+#[derive(Debug, PartialEq)]
+pub enum Permit {
+    Now,
+    /// Only the owner widens a boundary.
+    AfterApproval,
+}
+
+/// The least authority that an action takes.
+enum Needs {
+    /// Any person in the chat.
+    Member,
+    /// The agent of the group that it concerns, or `main`'s.
+    OwnAgent,
+    MainAgent,
+    Owner,
+}
+
+/// `target` is the group that the action concerns.
+pub fn authorise(caller: &Caller, action: &Action, target: &GroupName) -> Result<Permit, Refusal> {
+    let own = &caller.group;
+    match (&caller.who, needs(action)) {
+        (Who::Owner, _) | (Who::Member { .. }, Needs::Member) => Ok(Permit::Now),
+        (Who::Member { .. }, _) | (Who::Agent { .. }, Needs::Owner | Needs::Member) => {
+            refuse!(Forbidden, "Only the owner can do that.")
+        }
+        (Who::Agent { .. }, Needs::MainAgent) if !own.is_main() => {
+            refuse!(Forbidden, "Only the admin group, `main`, can do that, and this is `{own}`.")
+        }
+        (Who::Agent { .. }, _) if !own.is_main() && target != own => {
+            refuse!(Forbidden, "`{own}` can act only on itself. The admin group, `main`, can act on others.")
+        }
+        (Who::Agent { .. }, _) => Ok(if widens(action) { Permit::AfterApproval } else { Permit::Now }),
+    }
+}
+
+fn needs(action: &Action) -> Needs {
+    use Action::*;
+    match action {
+        Help {} | ChatId {} | Answer { .. } => Needs::Member,
+        Configure(edit) if !edit.add.chats.is_empty() => Needs::MainAgent,
+        SendMessage { .. }
+        | SendFile { .. }
+        | AskUser { .. }
+        | Usage { .. }
+        | AddTask(_)
+        | EditTask { .. }
+        | ListTasks { .. }
+        | ShowTask { .. }
+        | PauseTask { .. }
+        | ResumeTask { .. }
+        | RunTask { .. }
+        | RemoveTask { .. }
+        | SetWakeup { .. }
+        | AddWebhook(_)
+        | ListWebhooks { .. }
+        | ShowWebhook { .. }
+        | RemoveWebhook { .. }
+        | ShowGroup { .. }
+        | ShowModel {}
+        | Configure(_) => Needs::OwnAgent,
+        Status {}
+        | ListChats {}
+        | ListGroups {}
+        | AddGroup { .. }
+        | PauseGroup { .. }
+        | ResumeGroup { .. }
+        | RemoveGroup { .. } => Needs::MainAgent,
+        Shell { .. }
+        | Stop { .. }
+        | NewConversation {}
+        | Audit { .. }
+        | RotateWebhook { .. }
+        | ListApprovals {}
+        | Approve { .. }
+        | Deny { .. } => Needs::Owner,
+    }
+}
+
+fn widens(action: &Action) -> bool {
+    match action {
+        Action::Configure(edit) => edit.widens(),
+        Action::AddGroup { chats, .. } => !chats.is_empty(),
+        Action::AddWebhook(_) => true,
+        _ => false,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeSet;
+
+    use creel_protocol::{CallNumber, TurnId};
+
+    use super::*;
+    use crate::actions::tools;
+
+    /// The columns: the owner; a member; `main`'s agent, on another group; another agent, on its own group; and that
+    /// agent, on a third. `y` is allowed, `?` waits for approval, and `-` is refused.
+    const TABLE: &str = r#"
+        y y - - -  help {}
+        y y - - -  chat_id {}
+        y y - - -  answer {"question": 1, "text": "x"}
+        y - y y -  send_message {"text": "x"}
+        y - y y -  send_file {"path": "x"}
+        y - y y -  ask_user {"question": "x"}
+        y - y y -  usage {}
+        y - y y -  add_task {}
+        y - y y -  edit_task {"id": 1, "set": {}}
+        y - y y -  list_tasks {}
+        y - y y -  show_task {"id": 1}
+        y - y y -  pause_task {}
+        y - y y -  resume_task {}
+        y - y y -  run_task {"id": 1}
+        y - y y -  remove_task {}
+        y - y y -  set_wakeup {"when": "x"}
+        y - ? ? -  add_webhook {"name": "x"}
+        y - y y -  list_webhooks {}
+        y - y y -  show_webhook {"name": "x"}
+        y - y y -  remove_webhook {"name": "x"}
+        y - y y -  show_group {}
+        y - y y -  show_model {}
+        y - y y -  configure {"remove": {"network": ["public"]}, "trigger": "x", "requires_trigger": false}
+        y - ? - -  configure {"add": {"chats": ["a:1"]}}
+        y - ? ? -  configure {"add": {"senders": ["a:1"]}}
+        y - ? ? -  configure {"add": {"mounts": ["/x"]}}
+        y - ? ? -  configure {"add": {"network": ["x"]}}
+        y - ? ? -  configure {"add": {"services": ["x"]}}
+        y - ? ? -  configure {"image": "x"}
+        y - ? ? -  configure {"model": "x"}
+        y - ? ? -  configure {"budget_tokens": 1}
+        y - ? ? -  configure {"budget_money": 1}
+        y - y - -  status {}
+        y - y - -  list_chats {}
+        y - y - -  list_groups {}
+        y - y - -  add_group {"group": "x"}
+        y - ? - -  add_group {"group": "x", "chats": ["a:1"]}
+        y - y - -  pause_group {}
+        y - y - -  resume_group {}
+        y - y - -  remove_group {"group": "x"}
+        y - - - -  shell {"command": "x"}
+        y - - - -  stop {}
+        y - - - -  new_conversation {}
+        y - - - -  audit {}
+        y - - - -  rotate_webhook {"name": "x"}
+        y - - - -  list_approvals {}
+        y - - - -  approve {}
+        y - - - -  deny {}"#;
+
+    #[test]
+    fn every_action_against_every_kind_of_caller() {
+        let agent = Who::Agent { turn: TurnId::generate(), call: CallNumber(0) };
+        let callers = [
+            (Who::Owner, "family", "work"),
+            (Who::Member { sender: "x".into() }, "main", "main"),
+            (agent.clone(), "main", "family"),
+            (agent.clone(), "family", "family"),
+            (agent, "family", "work"),
+        ];
+        let mut covered = BTreeSet::new();
+        for row in TABLE.trim().lines() {
+            let (expected, call) = row.trim().split_once("  ").unwrap();
+            let (name, arguments) = call.split_once(' ').unwrap();
+            let action = tools::parse(name, arguments.parse().unwrap()).unwrap();
+            let verdicts = callers.clone().map(|(who, group, target)| {
+                match authorise(
+                    &Caller { who, group: group.parse().unwrap(), ..Caller::owner() },
+                    &action,
+                    &target.parse().unwrap(),
+                ) {
+                    Ok(Permit::Now) => "y",
+                    Ok(Permit::AfterApproval) => "?",
+                    Err(_) => "-",
+                }
+            });
+            assert_eq!(verdicts.join(" "), expected, "{call}");
+            covered.insert(name);
+        }
+        assert_eq!(covered, tools::ALL.iter().map(|spec| spec.name.as_str()).collect());
     }
 }

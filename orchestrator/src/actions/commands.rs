@@ -1,6 +1,7 @@
 //! Chat commands: actions that a person types, and that need no model.
 
 use super::Action;
+use crate::{config::GroupEdit, names::TaskId};
 
 struct Command {
     name: &'static str,
@@ -20,6 +21,86 @@ const COMMANDS: &[Command] = &[
         parse: |rest| Ok(Action::Stop { group: optional(rest)? }),
     },
     Command { name: "new", arguments: "", help: "begin a new conversation", parse: |_| Ok(Action::NewConversation {}) },
+    Command { name: "groups", arguments: "", help: "list the groups", parse: |_| Ok(Action::ListGroups {}) },
+    Command {
+        name: "tasks",
+        arguments: "[GROUP]",
+        help: "list the scheduled tasks",
+        parse: |rest| Ok(Action::ListTasks { group: optional(rest)? }),
+    },
+    Command {
+        name: "usage",
+        arguments: "[GROUP]",
+        help: "tokens and cost in the last week",
+        parse: |rest| Ok(Action::Usage { group: optional(rest)?, days: None }),
+    },
+    Command {
+        name: "pause",
+        arguments: "[GROUP | task ID]",
+        help: "pause a group or a task",
+        parse: |rest| {
+            Ok(match task(rest)? {
+                None => Action::PauseGroup { group: optional(rest)? },
+                id => Action::PauseTask { id },
+            })
+        },
+    },
+    Command {
+        name: "resume",
+        arguments: "[GROUP | task ID]",
+        help: "resume a group or a task",
+        parse: |rest| {
+            Ok(match task(rest)? {
+                None => Action::ResumeGroup { group: optional(rest)? },
+                id => Action::ResumeTask { id },
+            })
+        },
+    },
+    Command {
+        name: "model",
+        arguments: "[NAME | default]",
+        help: "show or set this group's model",
+        parse: |rest| {
+            Ok(match rest {
+                "" => Action::ShowModel {},
+                name if name.contains(char::is_whitespace) => return Err("A model's name is one word.".into()),
+                name => Action::Configure(Box::new(GroupEdit { model: Some(name.into()), ..GroupEdit::default() })),
+            })
+        },
+    },
+    Command {
+        name: "approvals",
+        arguments: "",
+        help: "list what agents are asking for",
+        parse: |_| Ok(Action::ListApprovals {}),
+    },
+    Command {
+        name: "approve",
+        arguments: "[ID]",
+        help: "apply a request",
+        parse: |rest| Ok(Action::Approve { id: optional(rest)? }),
+    },
+    Command {
+        name: "deny",
+        arguments: "[ID [REASON]]",
+        help: "refuse a request",
+        parse: |rest| {
+            Ok(Action::Deny {
+                id: optional(split(rest).0)?,
+                reason: Some(split(rest).1.to_owned()).filter(|reason| !reason.is_empty()),
+            })
+        },
+    },
+    Command {
+        name: "answer",
+        arguments: "ID TEXT",
+        help: "answer one of several open questions",
+        parse: |rest| match split(rest) {
+            (_, "") => Err("Write /answer ID TEXT.".into()),
+            (id, text) => Ok(Action::Answer { question: id.parse()?, text: text.into() }),
+        },
+    },
+    Command { name: "chatid", arguments: "", help: "show this chat's id", parse: |_| Ok(Action::ChatId {}) },
     Command {
         name: "sh",
         arguments: "COMMAND",
@@ -32,10 +113,20 @@ fn optional<T: std::str::FromStr<Err = String>>(text: &str) -> Result<Option<T>,
     (!text.is_empty()).then(|| text.parse()).transpose()
 }
 
+/// The first word, and the rest.
+fn split(text: &str) -> (&str, &str) {
+    text.split_once(char::is_whitespace).map_or((text, ""), |(word, rest)| (word, rest.trim()))
+}
+
+fn task(text: &str) -> Result<Option<TaskId>, String> {
+    let (word, id) = split(text);
+    optional(if word.eq_ignore_ascii_case("task") { id } else { "" })
+}
+
 /// `None` if the text is no command. A path such as `/etc/hosts` is for the agent.
 pub fn parse(text: &str) -> Option<Result<Action, String>> {
     let text = text.trim().strip_prefix('/')?;
-    let (name, rest) = text.split_once(char::is_whitespace).unwrap_or((text, ""));
+    let (name, rest) = split(text);
     let command = COMMANDS.iter().find(|command| command.name.eq_ignore_ascii_case(name))?;
     Some(match (command.arguments, rest.trim()) {
         ("", rest) if !rest.is_empty() => Err(format!("/{} takes nothing after it. Send it by itself.", command.name)),

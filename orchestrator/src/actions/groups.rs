@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::{Actions, Reply};
 use crate::{
     config::{Allowance, GroupSettings},
-    names::GroupName,
+    names::{ChatId, GroupName},
     queue::SandboxState,
     refusal::refuse,
     store::{Db, Spent},
@@ -19,6 +19,7 @@ pub struct GroupView {
     pub name: GroupName,
     pub folder: PathBuf,
     pub sandbox: SandboxState,
+    pub paused: bool,
     /// Messages that are waiting or being worked on.
     pub backlog: u64,
     pub model: Option<String>,
@@ -46,6 +47,7 @@ impl Actions {
             name: name.clone(),
             folder: self.groups.home().group(name),
             sandbox: notes.sandboxes.get(name).copied().unwrap_or_default(),
+            paused: db.paused_since(name)?.is_some(),
             backlog: db.backlog(name)?,
             model: self.settings.model_of(&settings).map(Into::into),
             image: self.settings.image_of(&settings).into(),
@@ -56,8 +58,12 @@ impl Actions {
         })
     }
 
-    pub(super) fn add_group(&self, db: &Db, name: &GroupName) -> anyhow::Result<Reply> {
+    pub(super) fn add_group(&self, db: &Db, name: &GroupName, chats: &[ChatId]) -> anyhow::Result<Reply> {
+        let edit = self.check_new_group(name, chats)?;
         self.groups.create(name)?;
+        if !chats.is_empty() {
+            self.groups.edit(name, &edit)?;
+        }
         self.group_view(db, name).map(|view| Reply::Group(Box::new(view)))
     }
 
@@ -68,7 +74,7 @@ impl Actions {
         // The dot keeps the label from ever being a group's name.
         let label = format!("{name}.{}", Utc::now().format("%Y%m%d-%H%M%S%.3f"));
         db.stop_work(name, None)?;
-        db.archive_history(name, &label)?;
+        db.archive_group(name, &label)?;
         let archive = self.groups.archive(name, &label)?;
         Ok(Reply::done(format!("Removed `{name}`. Its files are kept in {}.", archive.display())))
     }

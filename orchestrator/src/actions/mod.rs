@@ -3,30 +3,39 @@
 //! All three happen in one transaction, so an action that was recorded has happened, and happens once.
 
 mod action;
+mod agents;
+mod approvals;
 mod authorise;
 mod commands;
+mod configure;
 mod groups;
+mod questions;
 mod receive;
 mod reply;
 mod sending;
 mod status;
+mod tasks;
 mod tools;
+mod webhooks;
 
 use std::sync::Arc;
 
 pub use action::{Action, Caller, Who};
+use authorise::{Permit, authorise};
 use chrono::Utc;
-use creel_protocol::{Answer, Request, text::clip};
+use creel_protocol::text::clip;
 pub use receive::{Incoming, MAX_TEXT_BYTES};
 pub use reply::Reply;
-use tokio::sync::mpsc;
+pub use tasks::{TaskFields, preview};
 pub use tools::tools_of;
+pub use webhooks::{Delivery, MAX_PAYLOAD_BYTES, NewWebhook, Proof};
 
 use crate::{
-    config::{Groups, Settings},
-    queue::{AgentRequest, Board},
-    refusal::{Kind, Refusal},
-    store::{AuditEntry, Conversation, Db, Store},
+    config::{Groups, HOW_TO_CONNECT, Settings},
+    names::GroupName,
+    queue::Board,
+    refusal::Refusal,
+    store::{AuditEntry, Db, Outgoing, Store},
 };
 
 /// The most of an action, and of its result, that the audit log keeps.
@@ -49,8 +58,19 @@ impl Actions {
     /// A refusal is the inner error: it must not undo the transaction, which holds its record.
     fn perform_in(&self, db: &Db, caller: &Caller, action: &Action) -> anyhow::Result<Result<Reply, Refusal>> {
         let attempt = db.atomically(|| {
-            authorise::authorise(caller, action)?;
-            self.carry_out(db, caller, action)
+            let target = match (action.task(), action.webhook()) {
+                (Some(id), _) => db.task(id)?.group,
+                (_, Some(name)) => db.webhook(name)?.group,
+                _ => action.group().unwrap_or(&caller.group).clone(),
+            };
+            let permit = authorise(caller, action, &target)?;
+            if action.group().is_some() && !matches!(action, Action::AddGroup { .. }) {
+                self.groups.require(&target)?;
+            }
+            match permit {
+                Permit::Now => self.carry_out(db, caller, action, &target),
+                Permit::AfterApproval => self.request_approval(db, caller, action, &target),
+            }
         });
         let outcome = match attempt {
             Ok(reply) => Ok(reply),
@@ -71,70 +91,77 @@ impl Actions {
         Ok(outcome)
     }
 
-    fn carry_out(&self, db: &Db, caller: &Caller, action: &Action) -> anyhow::Result<Reply> {
-        let group = action.group().unwrap_or(&caller.group);
-        if !matches!(action, Action::AddGroup { .. }) {
-            self.groups.require(group)?;
-        }
+    /// `group` is the one that the action concerns.
+    fn carry_out(&self, db: &Db, caller: &Caller, action: &Action, group: &GroupName) -> anyhow::Result<Reply> {
         match action {
-            Action::SendMessage { text } => sending::send(db, caller, text, None),
+            Action::SendMessage { text, .. } => {
+                let chat = self.groups.chat_for(group, caller.chat_in(group));
+                sending::send(db, caller, Outgoing::notice(group, caller.chat_in(group).unwrap_or(&chat), text))
+            }
             Action::SendFile { path, text } => self.send_file(db, caller, path, text.as_deref().unwrap_or_default()),
-            Action::Shell { command } => receive::queue_shell(db, caller, command),
+            Action::AskUser { question, choices } => questions::ask(db, caller, question, choices),
+            Action::Answer { question, text } => questions::answer(db, caller, *question, text),
+            Action::Shell { .. } => receive::queue_shell(db, caller),
             Action::Stop { group: whole } => {
+                questions::drop_open(db, caller, whole.is_none())?;
                 let stopped = db.stop_work(group, whole.is_none().then_some(&caller.chat))?;
                 Ok(Reply::done(if stopped { "Stopped." } else { "Nothing is running." }))
             }
             Action::NewConversation {} => {
+                questions::drop_open(db, caller, false)?;
                 db.retire_conversation(group, &caller.chat)?;
                 Ok(Reply::done("A new conversation begins. Memory and files are kept."))
             }
             Action::Help {} => Ok(Reply::done(commands::help())),
+            Action::ChatId {} => Ok(Reply::done(format!("This chat is `{}`, in the group `{group}`.", caller.chat))),
             Action::Status {} => self.status(db).map(Reply::Status),
-            Action::Usage { days, .. } => self.usage(db, action.group(), *days),
+            Action::Usage { days, .. } => self.usage(db, caller.scope(action.group()), *days),
             Action::Audit { limit } => db.latest_actions(limit.unwrap_or(50).min(1000)).map(Reply::Audit),
+
+            Action::AddTask(fields) => self.add_task(db, caller, group, fields),
+            Action::EditTask { id, set } => self.edit_task(db, caller, *id, set),
+            Action::ListTasks { .. } => tasks::list(db, caller.scope(action.group())),
+            Action::ShowTask { id } => tasks::show(db, &db.task(*id)?),
+            Action::PauseTask { id } => tasks::set_paused(db, caller, *id, true),
+            Action::ResumeTask { id } => tasks::set_paused(db, caller, *id, false),
+            Action::RunTask { id } => self.run_task(db, *id),
+            Action::RemoveTask { id } => tasks::remove(db, caller, *id),
+            Action::SetWakeup { when, prompt } => self.set_wakeup(db, caller, when, prompt.as_deref()),
+
+            Action::AddWebhook(new) => self.add_webhook(db, group, new),
+            Action::ListWebhooks { .. } => {
+                let hooks = db.webhooks(caller.scope(action.group()))?.into_iter();
+                hooks.map(|hook| self.webhook_view(db, hook, 1)).collect::<Result<_, _>>().map(Reply::Webhooks)
+            }
+            Action::ShowWebhook { name } => {
+                self.webhook_view(db, db.webhook(name)?, tasks::SHOWN_RUNS).map(|view| Reply::Webhook(Box::new(view)))
+            }
+            Action::RotateWebhook { name } => self.give_new_secret(db, db.webhook(name)?),
+            Action::RemoveWebhook { name } => {
+                db.remove_webhook(name).map(|()| Reply::done(format!("Removed `{name}`.")))
+            }
+
+            Action::ListApprovals {} => db.approvals().map(Reply::Approvals),
+            Action::Approve { id } => self.approve(db, caller, *id),
+            Action::Deny { id, reason } => approvals::deny(db, *id, reason.as_deref()),
+
+            Action::ListChats {} => self.chats(db),
             Action::ListGroups {} => self.group_views(db).map(Reply::Groups),
             Action::ShowGroup { .. } => self.group_view(db, group).map(|view| Reply::Group(Box::new(view))),
-            Action::AddGroup { .. } => self.add_group(db, group),
+            Action::ShowModel {} => Ok(Reply::done(
+                self.group_view(db, group)?
+                    .model
+                    .map_or(HOW_TO_CONNECT.into(), |model| format!("`{group}` uses `{model}`.")),
+            )),
+            Action::AddGroup { chats, .. } => self.add_group(db, group, chats),
+            Action::Configure(edit) => self.configure(db, group, edit),
+            Action::PauseGroup { .. } => db
+                .set_paused(group, true)
+                .map(|()| Reply::done(format!("`{group}` is paused. Its messages wait for /resume."))),
+            Action::ResumeGroup { .. } => {
+                db.set_paused(group, false).map(|()| Reply::done(format!("`{group}` is resumed.")))
+            }
             Action::RemoveGroup { .. } => self.remove_group(db, group),
         }
-    }
-
-    /// Answers agents' tool calls until the queue stops.
-    pub async fn serve_agents(self, mut requests: mpsc::Receiver<AgentRequest>) {
-        // A group has one request under way at a time, which bounds these tasks.
-        while let Some(AgentRequest { conversation, request, answer }) = requests.recv().await {
-            let this = self.clone();
-            tokio::spawn(async move {
-                let result = this.answer(conversation, request).await;
-                let _ = answer.send(result.unwrap_or_else(|error| Answer::Refused(format!("{error:#}"))));
-            });
-        }
-    }
-
-    async fn answer(self, conversation: Conversation, request: Request) -> anyhow::Result<Answer> {
-        let Request { turn, call, tool, arguments } = request;
-        let caller = Caller { who: Who::Agent { turn, call }, group: conversation.group, chat: conversation.chat };
-        let action = tools::parse(&tool, arguments).map_err(|error| Kind::Invalid.because(error))?;
-        let staged = self.stage(&caller, &action).await?;
-        let store = self.store.clone();
-        let answer = store.run(move |db| {
-            if let Some(earlier) = db.recorded_action(&caller.who.request_key().unwrap_or_default())? {
-                return Ok(if earlier.refused {
-                    Answer::Refused(earlier.result)
-                } else {
-                    Answer::Done(earlier.result)
-                });
-            }
-            anyhow::ensure!(db.conversation_of_open(turn)?.is_some(), "This turn has been stopped.");
-            Ok(match self.perform_in(db, &caller, &action)? {
-                Ok(reply) => Answer::Done(reply.to_string()),
-                Err(refusal) => Answer::Refused(refusal.message),
-            })
-        });
-        let answer = answer.await;
-        if let Some(staged) = staged.filter(|_| !matches!(answer, Ok(Answer::Done(_)))) {
-            let _ = std::fs::remove_dir_all(staged);
-        }
-        answer
     }
 }

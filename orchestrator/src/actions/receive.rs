@@ -1,14 +1,14 @@
 //! The way in for a chat message: it is committed, and then either answered at once or put in the inbox.
 
-use creel_protocol::{Seq, Source};
+use creel_protocol::{Enclosures, Seq};
 
-use super::{Actions, Caller, Reply, Who, commands};
+use super::{Actions, Caller, Reply, Who, commands, questions};
 use crate::{
     config::HOW_TO_CONNECT,
     fail_point,
     names::{ChatId, GroupName},
     refusal::refuse,
-    store::{Db, InputKind, NewInput, NewMessage, Outgoing, Priority},
+    store::{Conversation, Db, InputKind, NewInput, NewMessage, Outgoing, Priority},
 };
 
 pub const MAX_TEXT_BYTES: usize = 256 << 10;
@@ -58,15 +58,22 @@ impl Actions {
             return Ok(seq);
         }
         let seq = db.add_message(&message)?;
-        let who = if *from_owner { Who::Owner { message: Some(seq) } } else { Who::Member { sender: sender.clone() } };
-        let caller = Caller { who, group: group.clone(), chat: chat.clone() };
+        let who = if *from_owner { Who::Owner } else { Who::Member { sender: sender.clone() } };
+        let caller = Caller { who, group: group.clone(), chat: chat.clone(), message: Some(seq) };
         let answer = match commands::parse(text) {
             Some(Ok(action)) => {
                 self.perform_in(db, &caller, &action)?.map_or_else(|refusal| refusal.message, |reply| reply.to_string())
             }
             Some(Err(usage)) => usage,
             None if self.settings.provider.is_none() => HOW_TO_CONNECT.into(),
-            None => return queue(db, &caller, seq, InputKind::Prompt).map(|()| seq),
+            None => {
+                let (conversation, answer) = match questions::answered_by(db, &caller, text)? {
+                    Some(answered) => answered,
+                    None => (db.chat_conversation(group, chat)?, None),
+                };
+                queue(db, &caller, &conversation, InputKind::Prompt, Enclosures { answer, ..Enclosures::default() })?;
+                String::new()
+            }
         };
         if !answer.is_empty() {
             db.send(&Outgoing { reply_to: Some(seq), ..Outgoing::notice(group, chat, &answer) })?;
@@ -75,17 +82,34 @@ impl Actions {
     }
 }
 
-fn queue(db: &Db, caller: &Caller, seq: Seq, kind: InputKind) -> anyhow::Result<()> {
-    let source = if matches!(caller.who, Who::Owner { .. }) { Source::Owner } else { Source::Member };
-    let conversation = &db.chat_conversation(&caller.group, &caller.chat)?;
-    db.add_input(&NewInput { seq, conversation, kind, source, priority: Priority::Person })
+/// Puts the caller's message in the inbox.
+pub(super) fn queue(
+    db: &Db,
+    caller: &Caller,
+    conversation: &Conversation,
+    kind: InputKind,
+    enclosures: Enclosures,
+) -> anyhow::Result<()> {
+    let Caller { group, chat, message: Some(seq), .. } = caller else {
+        refuse!(Invalid, "Send that to the group as a message, with `creel send`.");
+    };
+    if let Some(since) = db.paused_since(group)? {
+        let notice =
+            Outgoing::notice(group, chat, "This group is paused. Messages are kept, and answered after /resume.");
+        db.send(&Outgoing { key: Some(format!("paused/{chat}/{since}")), reply_to: Some(*seq), ..notice })?;
+    }
+    db.add_input(&NewInput {
+        seq: *seq,
+        conversation,
+        kind,
+        source: caller.who.source(),
+        priority: Priority::Person,
+        enclosures,
+    })
 }
 
 /// The command waits in the chat's conversation like any message, and its output is its answer.
-pub(super) fn queue_shell(db: &Db, caller: &Caller, command: &str) -> anyhow::Result<Reply> {
-    let Who::Owner { message: Some(seq) } = caller.who else {
-        refuse!(Invalid, "Send `/sh {command}` to the group as a message.");
-    };
-    queue(db, caller, seq, InputKind::Shell)?;
+pub(super) fn queue_shell(db: &Db, caller: &Caller) -> anyhow::Result<Reply> {
+    queue(db, caller, &db.chat_conversation(&caller.group, &caller.chat)?, InputKind::Shell, Enclosures::default())?;
     Ok(Reply::done(""))
 }

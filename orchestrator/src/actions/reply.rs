@@ -2,13 +2,14 @@
 
 use std::fmt::{self, Display, Formatter};
 
+use chrono::{DateTime, Timelike, Utc};
 use creel_protocol::text::one_line;
 use serde::{Deserialize, Serialize};
 
-use super::{groups::GroupView, status::Status};
+use super::{configure::ChatView, groups::GroupView, status::Status, tasks::TaskView, webhooks::WebhookView};
 use crate::{
-    config::Money,
-    store::{AuditEntry, DayUsage, Spent},
+    config::{Money, Zone},
+    store::{Approval, AuditEntry, DayUsage, PastRun, Spent, Work},
 };
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -20,6 +21,12 @@ pub enum Reply {
     Audit(Vec<AuditEntry>),
     Groups(Vec<GroupView>),
     Group(Box<GroupView>),
+    Chats(Vec<ChatView>),
+    Tasks(Vec<TaskView>),
+    Task(Box<TaskView>),
+    Webhooks(Vec<WebhookView>),
+    Webhook(Box<WebhookView>),
+    Approvals(Vec<Approval>),
 }
 
 impl Reply {
@@ -51,6 +58,25 @@ impl Display for Reply {
             }),
             Self::Groups(groups) => list(groups, "No groups.", group_line),
             Self::Group(group) => group_text(group),
+            Self::Chats(chats) => {
+                list(chats, "No channel has seen a chat yet.", |ChatView { chat, title, group, .. }| {
+                    format!(
+                        "`{chat}` {title:?}: {}",
+                        group.as_ref().map_or("not registered".into(), |group| format!("in `{group}`"))
+                    )
+                })
+            }
+            Self::Tasks(tasks) => list(tasks, "No tasks.", TaskView::line),
+            Self::Task(task) => task.to_string(),
+            Self::Webhooks(hooks) => {
+                list(hooks, "No webhooks.", |hook| format!("{} ({}): POST {}", hook.name, hook.group, hook.path))
+            }
+            Self::Webhook(hook) => hook.to_string(),
+            Self::Approvals(approvals) => {
+                list(approvals, "No request is waiting.", |Approval { id, group, summary, .. }| {
+                    format!("Request {id}, from the agent of `{group}`:\n```\n{summary}\n```")
+                })
+            }
         })
     }
 }
@@ -64,16 +90,34 @@ fn spent(Spent { calls, tokens, money }: Spent) -> String {
     format!("{tokens} tokens in {calls} {}{cost}", if calls == 1 { "call" } else { "calls" })
 }
 
+pub(super) fn local(at: DateTime<Utc>, zone: Zone) -> String {
+    let form = if at.second() == 0 { "%a %F %R %Z" } else { "%a %F %T %Z" };
+    at.with_timezone(&zone.0).format(form).to_string()
+}
+
+/// What a task or a webhook does, and how its runs went.
+pub(super) fn work_text(work: &Work, runs: &[PastRun], zone: Zone) -> String {
+    let mut lines = Vec::from_iter(work.chat.iter().map(|chat| format!("Chat: {chat}")));
+    lines.extend(work.script.iter().map(|script| format!("Script: {script}")));
+    lines.extend(work.prompt.iter().map(|prompt| format!("Prompt ({} context): {prompt}", work.context)));
+    lines.extend(runs.iter().map(|PastRun { due_at, state, result, seconds, usage, .. }| {
+        let took = seconds.map(|seconds| format!(", {seconds:.1} s, {}", spent(*usage))).unwrap_or_default();
+        format!("- {}: {state}{took}. {result}", local(*due_at, zone)).trim_end().into()
+    }));
+    lines.join("\n")
+}
+
 fn group_line(group: &GroupView) -> String {
     let GroupView { name, sandbox, backlog, today, problems, .. } = group;
     let problem = if problems.is_empty() { "" } else { ", has a problem" };
-    format!("{name}: sandbox {sandbox}, {backlog} unanswered, {} tokens today{problem}", today.tokens)
+    let paused = if group.paused { "paused, " } else { "" };
+    format!("{name}: {paused}sandbox {sandbox}, {backlog} unanswered, {} tokens today{problem}", today.tokens)
 }
 
 fn group_text(group: &GroupView) -> String {
     let chats = group.settings.chats.iter().map(|chat| format!(", {chat}")).collect::<String>();
     let mut lines = vec![
-        format!("Group: {}", group.name),
+        format!("Group: {}{}", group.name, if group.paused { ", paused" } else { "" }),
         format!("Folder: {}", group.folder.display()),
         format!("Chats: local{chats}"),
         format!("Model: {}", group.model.as_deref().unwrap_or("none")),
@@ -98,6 +142,8 @@ fn status_text(status: &Status) -> String {
         format!("Today: {}, of a budget of {} tokens", spent(status.today), status.budget.tokens),
     ];
     lines.extend((status.unsent > 0).then(|| format!("Replies waiting for their channel: {}", status.unsent)));
+    lines
+        .extend((status.approvals > 0).then(|| format!("Requests waiting for you: {} (/approvals)", status.approvals)));
     lines.extend(status.problems.iter().map(|problem| format!("Problem: {problem}")));
     lines.push(String::new());
     lines.extend(status.groups.iter().map(group_line));

@@ -10,7 +10,7 @@ use std::{
 use chrono::{TimeDelta, Utc};
 use creel_protocol::sandbox::WORKSPACE;
 
-use super::{Action, Actions, Caller, MAX_TEXT_BYTES, Reply, Who};
+use super::{Action, Actions, Caller, MAX_TEXT_BYTES, Reply};
 use crate::{
     config::private_dir,
     confined::Folder,
@@ -22,15 +22,15 @@ const PER_TURN: u64 = 20;
 const PER_MINUTE: u64 = 30;
 const MAX_FILE_BYTES: u64 = 50 << 20;
 
-pub(super) fn send(db: &Db, caller: &Caller, text: &str, file: Option<&Attachment>) -> anyhow::Result<Reply> {
-    let (Caller { who, group, chat }, text) = (caller, text.trim());
+pub(super) fn send(db: &Db, caller: &Caller, outgoing: Outgoing<'_>) -> anyhow::Result<Reply> {
+    let (Outgoing { group, chat, file, .. }, text) = (&outgoing, outgoing.text.trim());
     if text.is_empty() && file.is_none() {
         refuse!(Invalid, "There is no text to send.");
     }
     if text.len() > MAX_TEXT_BYTES {
         refuse!(TooLarge, "A message may have at most 256 KiB. Send a file instead.");
     }
-    let turn = if let Who::Agent { turn, .. } = who { Some(*turn) } else { None };
+    let turn = caller.who.turn();
     if let Some(turn) = turn {
         if db.sent_in_turn(turn)? >= PER_TURN {
             refuse!(TooMany, "One turn may send {PER_TURN} messages. Put the rest in your final answer.");
@@ -39,7 +39,7 @@ pub(super) fn send(db: &Db, caller: &Caller, text: &str, file: Option<&Attachmen
             refuse!(TooMany, "A chat may get {PER_MINUTE} messages a minute. Put the rest in your final answer.");
         }
     }
-    let sent = db.send(&Outgoing { role: Role::Assistant, file, turn, ..Outgoing::notice(group, chat, text) })?;
+    let sent = db.send(&Outgoing { role: Role::Assistant, text, turn, ..outgoing })?;
     Ok(Reply::done(if sent.is_some() { "Sent." } else { "This turn has sent that text already." }))
 }
 
@@ -82,7 +82,7 @@ impl Actions {
             bytes: copy.metadata()?.len(),
             path: copy.strip_prefix(self.groups.home().root())?.into(),
         };
-        send(db, caller, text, Some(&file))
+        send(db, caller, Outgoing { file: Some(&file), ..Outgoing::notice(&caller.group, &caller.chat, text) })
     }
 
     fn staged_path(&self, caller: &Caller, path: &str) -> anyhow::Result<PathBuf> {

@@ -21,6 +21,8 @@ pub struct Status {
     pub max_sandboxes: usize,
     /// Replies that wait for their channel.
     pub unsent: u64,
+    /// Requests that wait for the owner.
+    pub approvals: usize,
     pub today: Spent,
     pub budget: Allowance,
     pub problems: Vec<String>,
@@ -48,6 +50,7 @@ impl Actions {
             sandboxes: groups.iter().filter(|group| group.sandbox != SandboxState::None).count(),
             max_sandboxes: self.settings.max_sandboxes,
             unsent: db.unsent()?,
+            approvals: db.approvals()?.len(),
             today: db.spent(self.today(), None)?,
             budget: self.settings.budget.total(),
             problems: docker

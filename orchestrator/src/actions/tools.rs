@@ -10,9 +10,37 @@ use super::Action;
 use crate::names::GroupName;
 
 /// What is offered is a convenience. What is allowed is for `authorise` to say.
-const FOR_EVERY_GROUP: &[&str] = &["send_message", "send_file"];
+const FOR_EVERY_GROUP: &[&str] = &[
+    "send_message",
+    "send_file",
+    "ask_user",
+    "add_task",
+    "edit_task",
+    "list_tasks",
+    "show_task",
+    "pause_task",
+    "resume_task",
+    "run_task",
+    "remove_task",
+    "set_wakeup",
+    "configure",
+];
+const FOR_MAIN: &[&str] = &[
+    "status",
+    "usage",
+    "list_chats",
+    "list_groups",
+    "show_group",
+    "add_group",
+    "pause_group",
+    "resume_group",
+    "remove_group",
+    "add_webhook",
+    "list_webhooks",
+    "remove_webhook",
+];
 
-static ALL: LazyLock<Vec<ToolSpec>> = LazyLock::new(|| {
+pub(super) static ALL: LazyLock<Vec<ToolSpec>> = LazyLock::new(|| {
     let generator = SchemaSettings::draft07().with(|settings| settings.inline_subschemas = true).into_generator();
     let schema = generator.into_root_schema_for::<Action>().to_value();
     let specs = schema["oneOf"].as_array().into_iter().flatten().filter_map(|variant| {
@@ -23,8 +51,13 @@ static ALL: LazyLock<Vec<ToolSpec>> = LazyLock::new(|| {
     specs.collect()
 });
 
-pub fn tools_of(_group: &GroupName) -> Vec<ToolSpec> {
-    ALL.iter().filter(|spec| FOR_EVERY_GROUP.contains(&spec.name.as_str())).cloned().collect()
+pub fn tools_of(group: &GroupName) -> Vec<ToolSpec> {
+    let offered = |name| FOR_EVERY_GROUP.contains(&name) || (group.is_main() && FOR_MAIN.contains(&name));
+    let mut specs: Vec<_> = ALL.iter().filter(|spec| offered(spec.name.as_str())).cloned().collect();
+    for spec in specs.iter_mut().filter(|_| !group.is_main()) {
+        spec.schema["properties"].as_object_mut().map(|arguments| arguments.shift_remove("group"));
+    }
+    specs
 }
 
 pub fn parse(tool: &str, arguments: Value) -> Result<Action, String> {

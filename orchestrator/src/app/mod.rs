@@ -20,6 +20,7 @@ use crate::{
     gateway::Gateway,
     queue::{self, Board, Parts},
     sandbox::Sandboxes,
+    scheduler,
     store::Store,
 };
 
@@ -63,6 +64,7 @@ impl App {
         }
         let gateway = Gateway::new(Arc::clone(&settings), groups.clone(), store.clone())?;
         let sandboxes = Sandboxes::new(Arc::clone(&settings), groups.clone(), gateway)?;
+        let scheduler = scheduler::run(store.clone(), groups.clone());
         let address = listener.local_addr()?;
         lock.announce(address)?;
 
@@ -78,6 +80,7 @@ impl App {
         };
         let queue = tokio::spawn(queue::run(parts, shutdown.clone()));
         tokio::spawn(actions.clone().serve_agents(agents));
+        tokio::spawn(shutdown.clone().run_until_cancelled_owned(scheduler));
         let router = Api { actions, sandboxes, shutdown: shutdown.clone() }.router();
         let listener = listener.tap_io(|stream| drop(stream.set_nodelay(true)));
         let api = tokio::spawn(

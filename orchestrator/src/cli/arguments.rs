@@ -2,6 +2,7 @@
 
 use clap::{Args, Parser, Subcommand};
 
+use super::nouns::{ApprovalCommand, GroupCommand, TaskCommand, WebhookCommand};
 use crate::names::GroupName;
 
 /// A self-hosted AI assistant that lives in your chats, with a Docker sandbox for each group.
@@ -52,6 +53,17 @@ pub enum Command {
     /// Manage groups
     #[command(subcommand)]
     Group(GroupCommand),
+    /// List the chats that channels have seen, and their groups
+    Chats,
+    /// Manage scheduled tasks
+    #[command(subcommand)]
+    Task(TaskCommand),
+    /// Manage webhooks
+    #[command(subcommand)]
+    Webhook(WebhookCommand),
+    /// Answer what agents are asking for
+    #[command(subcommand)]
+    Approval(ApprovalCommand),
 }
 
 #[derive(Args)]
@@ -64,16 +76,4 @@ pub struct Send {
     /// The message, or - to read it from standard input
     #[arg(required = true)]
     pub text: Vec<String>,
-}
-
-#[derive(Subcommand)]
-pub enum GroupCommand {
-    /// Make a group
-    Add { group: GroupName },
-    /// List the groups
-    List,
-    /// Show a group's settings and state
-    Show { group: GroupName },
-    /// Stop a group's work, and move its files to state/removed
-    Remove { group: GroupName },
 }

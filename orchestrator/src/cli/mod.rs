@@ -4,6 +4,7 @@ mod arguments;
 mod chat;
 mod client;
 mod logs;
+mod nouns;
 mod screen;
 mod send;
 mod serve;
@@ -15,14 +16,15 @@ use std::{
     sync::Arc,
 };
 
-use arguments::{Arguments, Command, GroupCommand};
+use arguments::{Arguments, Command};
 use clap::Parser;
 use client::Client;
+use nouns::{Preview, TaskCommand};
 
 use crate::{
-    actions::Action,
+    actions::{self, Action, Reply},
     app::Holder,
-    config::{Home, Settings},
+    config::{Home, Settings, Zone},
 };
 
 pub fn main() -> ExitCode {
@@ -42,6 +44,9 @@ pub fn main() -> ExitCode {
 }
 
 async fn run(Arguments { command, json }: Arguments) -> anyhow::Result<ExitCode> {
+    if let Command::Task(TaskCommand::Preview(preview @ Preview { timezone: Some(zone), .. })) = &command {
+        return print_preview(preview, *zone);
+    }
     let home = Home::from_environment()?;
     let mut settings = match Settings::load(&home) {
         Err(error) if !matches!(command, Command::Serve) && Holder::find(&home).await?.is_some() => {
@@ -73,10 +78,12 @@ async fn run(Arguments { command, json }: Arguments) -> anyhow::Result<ExitCode>
         Command::Status => Action::Status {},
         Command::Usage { group, days } => Action::Usage { group, days: Some(days) },
         Command::Audit { limit } => Action::Audit { limit: Some(limit) },
-        Command::Group(GroupCommand::Add { group }) => Action::AddGroup { group },
-        Command::Group(GroupCommand::List) => Action::ListGroups {},
-        Command::Group(GroupCommand::Show { group }) => Action::ShowGroup { group: Some(group) },
-        Command::Group(GroupCommand::Remove { group }) => Action::RemoveGroup { group },
+        Command::Group(command) => command.into(),
+        Command::Chats => Action::ListChats {},
+        Command::Task(TaskCommand::Preview(preview)) => return print_preview(&preview, Zone(settings.zone)),
+        Command::Task(TaskCommand::Stored(verb)) => verb.action()?,
+        Command::Webhook(command) => command.action()?,
+        Command::Approval(command) => command.into(),
     };
     let client = Client::open(&home, settings).await?;
     if matches!((&action, &client), (Action::Status {}, Client::Offline(_))) {
@@ -85,8 +92,19 @@ async fn run(Arguments { command, json }: Arguments) -> anyhow::Result<ExitCode>
             home.root().display()
         );
     }
+    if matches!((&action, &client), (Action::AddTask(_) | Action::RunTask { .. }, Client::Offline(_))) {
+        eprintln!("creel: Creel is not running, and tasks run only while it does. Start it with `creel serve`.");
+    }
     let reply = client.perform(action).await?;
     print(&if json { serde_json::to_string_pretty(&reply.content())? } else { reply.to_string() });
+    if let (Reply::Webhook(hook), false) = (&reply, json) {
+        hook.secret.iter().for_each(|secret| print(&format!("Secret, shown only now: {secret}")));
+    }
+    Ok(ExitCode::SUCCESS)
+}
+
+fn print_preview(Preview { schedule, after, count, .. }: &Preview, zone: Zone) -> anyhow::Result<ExitCode> {
+    print(&actions::preview(schedule, zone, after.as_deref(), *count as usize).map_err(anyhow::Error::msg)?.join("\n"));
     Ok(ExitCode::SUCCESS)
 }
 

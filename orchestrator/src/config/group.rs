@@ -3,13 +3,15 @@
 use serde::{Deserialize, Serialize};
 
 use super::{Mount, Network, budget::GroupBudget};
-use crate::names::{ChatId, ServiceName};
+use crate::names::{ChatId, SenderId, ServiceName};
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct GroupSettings {
     /// Chats beside the group's local one.
     pub chats: Vec<ChatId>,
+    /// Who may speak to the agent beside the owner. Left out, anyone in its chats may.
+    pub senders: Option<Vec<SenderId>>,
     pub trigger: Option<String>,
     pub requires_trigger: Option<bool>,
     pub model: Option<String>,

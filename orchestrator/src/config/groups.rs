@@ -1,7 +1,7 @@
 //! The groups on disk. Each use reads the files afresh, so an edit by hand needs no restart.
 
 use std::{
-    collections::HashMap,
+    collections::{BTreeMap, HashMap},
     fs,
     path::{Path, PathBuf},
     sync::{Arc, Mutex, PoisonError},
@@ -9,9 +9,9 @@ use std::{
 
 use anyhow::{Context, anyhow};
 
-use super::{GroupSettings, Home, Settings, private_dir, read_text, toml_file, write_private};
+use super::{GroupEdit, GroupSettings, Home, Settings, private_dir, read_text, toml_file, write_private};
 use crate::{
-    names::{GroupName, nearest},
+    names::{ChatId, GroupName, nearest},
     refusal::{Kind, refuse},
 };
 
@@ -138,6 +138,48 @@ impl Groups {
         Ok(Group { settings, problem: Some(problem) })
     }
 
+    /// Each bound chat's group. A chat that several groups list belongs to none of them.
+    pub fn bindings(&self) -> anyhow::Result<BTreeMap<ChatId, GroupName>> {
+        let mut owners = BTreeMap::<ChatId, Option<GroupName>>::new();
+        for name in self.names()? {
+            for chat in self.load(&name).iter().flat_map(|group| &group.settings.chats) {
+                let owner = owners.entry(chat.clone()).or_insert_with(|| Some(name.clone()));
+                owner.take_if(|owner| *owner != name);
+            }
+        }
+        Ok(owners.into_iter().filter_map(|(chat, owner)| Some((chat, owner?))).collect())
+    }
+
+    pub fn owner_of(&self, chat: &ChatId) -> anyhow::Result<Option<GroupName>> {
+        Ok(self.bindings()?.remove(&chat.whole()))
+    }
+
+    /// `wanted` if it is the group's, and else the group's first chat, and else its local one.
+    pub fn chat_for(&self, name: &GroupName, wanted: Option<&ChatId>) -> ChatId {
+        let (settings, local) = (self.load(name).map(|group| group.settings).unwrap_or_default(), ChatId::local(name));
+        let wanted = wanted.filter(|chat| **chat == local || settings.chats.contains(&chat.whole()));
+        wanted.or(settings.chats.first()).cloned().unwrap_or(local)
+    }
+
+    /// The text that `group.toml` would have after an edit.
+    pub fn edited(&self, name: &GroupName, edit: &GroupEdit) -> anyhow::Result<String> {
+        let path = self.home.group_file(name);
+        let broken = |problem: String| Kind::Conflict.because(format!("{problem}. Mend that first."));
+        if let Some(problem) = self.load(name)?.problem {
+            return Err(broken(problem).into());
+        }
+        let text = read_text(&path)?.unwrap_or_default();
+        let (old, mut document) =
+            (toml_file::parse(&path, &text).map_err(|error| broken(error.to_string()))?, text.parse()?);
+        edit.apply(&old, &mut document).map_err(|problem| Kind::Invalid.because(format!("In `{name}`, {problem}.")))?;
+        // An empty file would be taken for one that is being saved.
+        Ok(Some(document.to_string()).filter(|text| !text.is_empty()).unwrap_or_else(|| "\n".into()))
+    }
+
+    pub fn edit(&self, name: &GroupName, edit: &GroupEdit) -> anyhow::Result<()> {
+        write_private(&self.home.group_file(name), &self.edited(name, edit)?)
+    }
+
     /// The owner's instructions for every group, and for this one.
     pub fn instructions(&self, name: &GroupName) -> anyhow::Result<[String; 2]> {
         let read = |folder: PathBuf| {
@@ -154,9 +196,6 @@ impl Groups {
     }
 
     pub fn create(&self, name: &GroupName) -> anyhow::Result<()> {
-        if self.exists(name) {
-            refuse!(Conflict, "The group `{name}` exists already.");
-        }
         create_folder(&self.home.group(name), &[("AGENTS.md", ""), ("group.toml", GROUP_TOML)])
     }
 

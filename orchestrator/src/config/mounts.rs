@@ -63,6 +63,17 @@ impl Mount {
     }
 }
 
+impl schemars::JsonSchema for Mount {
+    fn schema_name() -> std::borrow::Cow<'static, str> {
+        "Mount".into()
+    }
+
+    fn json_schema(_: &mut schemars::SchemaGenerator) -> schemars::Schema {
+        let properties = serde_json::json!({"path": {"type": "string"}, "writable": {"type": "boolean"}});
+        schemars::json_schema!({"type": "object", "properties": properties, "required": ["path"]})
+    }
+}
+
 impl Serialize for Mount {
     fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         Self::serialize(self, serializer)

@@ -40,6 +40,7 @@ struct File {
     turn_timeout: Option<Span>,
     orphan_timeout: Option<Span>,
     retry_delay: Option<Span>,
+    approval_timeout: Option<Span>,
     sandbox: Resources,
     budget: Budget,
     prices: BTreeMap<String, Price>,
@@ -98,6 +99,7 @@ pub struct Settings {
     pub orphan_timeout: Duration,
     /// The first wait after a sandbox fails. It doubles.
     pub retry_delay: Duration,
+    pub approval_timeout: Duration,
     pub resources: Resources,
     pub budget: Budget,
     prices: BTreeMap<String, Price>,
@@ -161,6 +163,7 @@ impl Settings {
             turn_timeout: span(env.get("CREEL_TURN_TIMEOUT")?.or(file.turn_timeout), 1800),
             orphan_timeout: span(file.orphan_timeout, 300),
             retry_delay: span(file.retry_delay, 1),
+            approval_timeout: span(file.approval_timeout, 86_400),
             resources: file.sandbox,
             budget: file.budget,
             prices: file.prices,

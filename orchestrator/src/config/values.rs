@@ -24,7 +24,7 @@ impl FromStr for Span {
     fn from_str(text: &str) -> Result<Self, String> {
         const CENTURY: Duration = Duration::from_secs(100 * 366 * 86_400);
         let span = humantime::parse_duration(&text.trim().to_lowercase()).ok();
-        let span = span.filter(|span| !span.is_zero() && *span < CENTURY);
+        let span = span.filter(|span| !span.is_zero() && *span < CENTURY && text.trim().ends_with(char::is_alphabetic));
         span.map(Self).ok_or_else(|| format!("{text:?} is not a length of time; give it a unit, as in 90s, 30m or 2h"))
     }
 }

@@ -1,18 +1,20 @@
-//! Translates between a turn as the store has it and as the runner does.
+//! Describes a turn as the store has it in the runner's terms.
 
 use anyhow::bail;
 use chrono_tz::Tz;
 use creel_protocol::{
-    AgentJob, Briefing, ChatMessage, Job, Model, Outcome, ScriptJob, ScriptResult, Turn, mailbox::MAX_ANSWER_BYTES,
-    sandbox::GATEWAY_ADDRESS, text::clip,
+    AgentJob, Briefing, ChatMessage, Enclosures, Job, Model, ScriptJob, Turn, sandbox::GATEWAY_ADDRESS, text::clip,
 };
 
 use super::Parts;
 use crate::{
     config::{GroupSettings, HOW_TO_CONNECT, Settings},
     names::GroupName,
-    store::{Ending, InputKind, OpenTurn, TurnInput},
+    store::{InputKind, OpenTurn, TurnInput},
 };
+
+/// The most of a payload that the model reads. A script gets all of it.
+const DATA_BYTES: usize = 64 << 10;
 
 /// An error is a notice for the chat.
 pub fn describe(parts: &Parts, turn: &OpenTurn) -> anyhow::Result<Turn> {
@@ -20,6 +22,9 @@ pub fn describe(parts: &Parts, turn: &OpenTurn) -> anyhow::Result<Turn> {
         [TurnInput { kind: InputKind::Shell, text, .. }] => {
             let command = text.trim().split_once(char::is_whitespace).unwrap_or_default().1;
             Job::Script(script(parts, command, ""))
+        }
+        [TurnInput { kind: InputKind::Script, text, enclosures, .. }] => {
+            Job::Script(script(parts, text, enclosures.data.as_deref().unwrap_or_default()))
         }
         _ => Job::Agent(Box::new(agent_job(parts, turn)?)),
     };
@@ -90,25 +95,10 @@ pub fn chat_messages(inputs: &[TurnInput], zone: Tz) -> Vec<ChatMessage> {
         sender: input.sender.clone(),
         time: input.at.with_timezone(&zone).format("%a %Y-%m-%d %H:%M:%S %Z").to_string(),
         text: input.text.clone(),
+        enclosures: Enclosures {
+            data: input.enclosures.data.as_ref().map(|data| clip(data, DATA_BYTES).into_owned()),
+            ..input.enclosures.clone()
+        },
     });
     messages.collect()
-}
-
-/// The runner keeps to the same limits, but its word is not trusted.
-pub fn ending(outcome: &Outcome) -> Ending {
-    match outcome {
-        Outcome::Answered(text) => Ending::Answer(clip(text, MAX_ANSWER_BYTES).into_owned()),
-        Outcome::Ran(result) => Ending::Answer(clip(&shell_report(result), MAX_ANSWER_BYTES).into_owned()),
-        Outcome::Failed(notice) => Ending::Failure(clip(notice, 2000).into_owned()),
-        Outcome::Stopped => Ending::Stopped,
-    }
-}
-
-fn shell_report(result: &ScriptResult) -> String {
-    let fault = result.exit.fault().map(|fault| format!("[{fault}]")).unwrap_or_default();
-    let parts = [result.stdout.trim_end(), result.stderr.trim_end(), &fault];
-    match parts.into_iter().filter(|part| !part.is_empty()).collect::<Vec<_>>() {
-        parts if parts.is_empty() => "(no output)".into(),
-        parts => parts.join("\n"),
-    }
 }

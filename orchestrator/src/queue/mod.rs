@@ -5,6 +5,7 @@
 
 mod board;
 mod driver;
+mod ending;
 mod job;
 mod machine;
 #[cfg(test)]

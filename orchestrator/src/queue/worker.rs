@@ -9,7 +9,7 @@ use sha2::{Digest, Sha256};
 use tokio::sync::{mpsc, oneshot};
 
 use super::{
-    Board, SandboxState, job,
+    Board, SandboxState, ending, job,
     machine::{ATTEMPTS, Cause, Command, Event},
 };
 use crate::{
@@ -17,7 +17,7 @@ use crate::{
     fail_point,
     names::{ChatId, GroupName},
     sandbox::{Happening, Sandbox, Sandboxes},
-    store::{Conversation, Db, Due, Ending, News, Outgoing, Store},
+    store::{Conversation, Db, Due, Ending, News, Store},
     wake::MergeQueue,
 };
 
@@ -157,12 +157,8 @@ impl Worker {
         {
             let text = format!("In the settings of `{}`: {problem}", self.group);
             let key = format!("settings/{}", hex::encode(Sha256::digest(&text)));
-            let (main, chat) = (GroupName::main(), ChatId::local(&GroupName::main()));
-            let told = self
-                .parts
-                .store
-                .run(move |db| db.send(&Outgoing { key: Some(key), ..Outgoing::notice(&main, &chat, &text) }));
-            if let Ok(Some(_)) = told.await {
+            let groups = self.parts.groups.clone();
+            if let Ok(true) = self.parts.store.run(move |db| db.tell_owner(&groups, &text, Some(&key), &[])).await {
                 tracing::warn!("{problem}");
             }
         }
@@ -295,9 +291,11 @@ impl Worker {
         let Some(running) = self.turns.remove(&end.turn) else { return };
         fail_point::reach("end-read");
         let turn = end.turn;
-        let due = self.settle(move |db| db.end_turn(turn, &job::ending(&end.outcome), &end.consumed)).await;
+        let group = self.group.clone();
+        let (spent, due) = self.persist(move |db| Ok((ending::commit(db, &end)?, db.due(&group)?))).await;
         fail_point::reach("end-committed");
         self.sandbox.iter_mut().for_each(|sandbox| sandbox.mailbox.settle(turn));
+        spent.into_iter().for_each(|conversation| self.parts.sandboxes.discard_transcript(&self.group, conversation));
         fail_point::reach("end-settled");
         self.check_settings().await;
         self.report(Event::TurnEnded(running.conversation, due)).await;

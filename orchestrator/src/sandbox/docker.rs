@@ -5,7 +5,10 @@ use std::{collections::HashMap, sync::Arc, time::Duration};
 use anyhow::anyhow;
 use bollard::{
     errors::Error,
-    models::{ContainerCreateBody, HostConfig, HostConfigLogConfig, Mount, MountBindOptions, MountType},
+    models::{
+        ContainerCreateBody, ContainerSummaryStateEnum, HostConfig, HostConfigLogConfig, Mount, MountBindOptions,
+        MountType,
+    },
     query_parameters::{CreateContainerOptions, ListContainersOptions, LogsOptions, RemoveContainerOptions},
 };
 use futures_util::StreamExt;
@@ -26,6 +29,8 @@ pub struct Container {
     pub settings: String,
     /// Names its [`Run`].
     pub run: String,
+    /// Whether it was found already stopped, or never started.
+    pub found_dead: bool,
 }
 
 #[derive(Clone)]
@@ -61,7 +66,8 @@ impl Docker {
 
     pub async fn create(&self, group: &GroupName, run: &Run, spec: &Spec) -> anyhow::Result<Container> {
         let (client, cpus) = self.engine().await.map_err(explain)?;
-        let container = Container { id: String::new(), settings: spec.digest(), run: run.id.to_string() };
+        let container =
+            Container { id: String::new(), settings: spec.digest(), run: run.id.to_string(), found_dead: false };
         let labels = [
             (INSTALLATION, &*self.installation),
             (GROUP, group.as_str()),
@@ -107,7 +113,12 @@ impl Docker {
             let mut labels = summary.labels.unwrap_or_default();
             let mut label = |name| labels.remove(name).unwrap_or_default();
             (
-                Container { id: summary.id.unwrap_or_default(), settings: label(SETTINGS), run: label(RUN) },
+                Container {
+                    id: summary.id.unwrap_or_default(),
+                    settings: label(SETTINGS),
+                    run: label(RUN),
+                    found_dead: summary.state != Some(ContainerSummaryStateEnum::RUNNING),
+                },
                 label(GROUP).parse().ok(),
             )
         });

@@ -70,7 +70,7 @@ impl Sandbox {
     }
 
     pub fn is_closing(&self) -> bool {
-        self.mailbox.is_closed() || self.killing.is_some()
+        self.container.found_dead || self.mailbox.is_closed() || self.killing.is_some()
     }
 
     pub fn kill(&mut self, because: &str) {

@@ -9,7 +9,7 @@ mod spec;
 
 use std::sync::Arc;
 
-use creel_protocol::watch::Watcher;
+use creel_protocol::{ConversationId, watch::Watcher};
 use docker::Docker;
 pub use live::{Happening, Sandbox};
 pub use log::read as kept_log;
@@ -18,6 +18,7 @@ use spec::Spec;
 
 use crate::{
     config::{Groups, Settings},
+    confined::Folder,
     fail_point,
     gateway::Gateway,
     mailbox::Mailbox,
@@ -110,6 +111,11 @@ impl Sandboxes {
     pub async fn log(&self, group: &GroupName) -> anyhow::Result<String> {
         let live = self.docker.log(&self.docker.name(group)).await.unwrap_or_default();
         Ok(log::read(self.groups.home(), group)? + &live)
+    }
+
+    pub fn discard_transcript(&self, group: &GroupName, conversation: ConversationId) {
+        let transcripts = Folder::open(&self.groups.home().group_state(group).join("transcripts"));
+        let _ = transcripts.and_then(|folder| folder.remove(format!("{conversation}.jsonl").as_ref()));
     }
 
     fn spec(&self, group: &GroupName) -> anyhow::Result<Spec> {

@@ -1,7 +1,7 @@
 //! How our types are kept in columns.
 
 use chrono::{DateTime, NaiveDate, Utc};
-use creel_protocol::{ConversationId, Seq, Source, TurnId};
+use creel_protocol::{ConversationId, Enclosures, Seq, Source, TurnId};
 use rusqlite::{
     Row, ToSql,
     types::{FromSql, FromSqlError, FromSqlResult, ToSqlOutput, ValueRef},
@@ -9,31 +9,26 @@ use rusqlite::{
 use serde::{Serialize, de::DeserializeOwned};
 use serde_json::Value;
 
-use super::{Attachment, InputKind, InputState, Priority, Role};
-use crate::names::{ChatId, GroupName};
+use super::{Attachment, Button, InputKind, InputState, Plan, Priority, Role, RunState, Work};
+use crate::names::{ApprovalId, ChatId, GroupName, HookName, QuestionId, RunId, TaskId};
 
 /// Carries a value to or from a column. It exists because neither the types nor rusqlite's traits are this crate's.
 pub struct Sql<T>(pub T);
 
 /// A type that is stored in its serde form: a string or a number as itself, and anything else as JSON.
 pub trait Column: Serialize + DeserializeOwned {
-    const JSON: bool = false;
+    const JSON: bool;
 }
 
-impl Column for ChatId {}
-impl Column for ConversationId {}
-impl Column for GroupName {}
-impl Column for InputKind {}
-impl Column for InputState {}
-impl Column for NaiveDate {}
-impl Column for Priority {}
-impl Column for Role {}
-impl Column for Seq {}
-impl Column for Source {}
-impl Column for TurnId {}
-impl Column for Attachment {
-    const JSON: bool = true;
+macro_rules! columns {
+    (json: $json:literal; $($type:ty),*) => {
+        $(impl Column for $type { const JSON: bool = $json; })*
+    };
 }
+
+columns!(json: false; ApprovalId, ChatId, ConversationId, GroupName, HookName, QuestionId, RunId, Seq, TaskId, TurnId);
+columns!(json: false; InputKind, InputState, NaiveDate, Priority, Role, RunState, Source);
+columns!(json: true; Attachment, Enclosures, Plan, Vec<Button>, Vec<String>, Work);
 
 impl<T: Column> ToSql for Sql<&T> {
     fn to_sql(&self) -> rusqlite::Result<ToSqlOutput<'_>> {

@@ -39,10 +39,30 @@ impl Db {
         if let Some(conversation) = self.one(sql, params![Sql(group), Sql(chat)], Conversation::read)? {
             return Ok(conversation);
         }
+        self.begin_conversation(group, chat, true, None)
+    }
+
+    /// A conversation that speaks in the chat, and that the chat's messages do not join.
+    pub(super) fn side_conversation(
+        &self,
+        group: &GroupName,
+        chat: &ChatId,
+        fork_of: Option<ConversationId>,
+    ) -> anyhow::Result<Conversation> {
+        self.begin_conversation(group, chat, false, fork_of)
+    }
+
+    fn begin_conversation(
+        &self,
+        group: &GroupName,
+        chat: &ChatId,
+        current: bool,
+        fork_of: Option<ConversationId>,
+    ) -> anyhow::Result<Conversation> {
         let id = ConversationId::generate();
         self.execute(
-            "INSERT INTO conversations VALUES (?, ?, ?, TRUE, NULL)",
-            params![Sql(&id), Sql(group), Sql(chat)],
+            "INSERT INTO conversations VALUES (?, ?, ?, ?, ?)",
+            params![Sql(&id), Sql(group), Sql(chat), current, fork_of.as_ref().map(Sql)],
         )?;
         self.conversation(id)
     }

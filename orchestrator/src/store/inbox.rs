@@ -1,6 +1,6 @@
 //! What is still to be done about the messages that came in.
 
-use creel_protocol::{ConversationId, Seq, Source, TurnId};
+use creel_protocol::{ConversationId, Enclosures, Seq, Source, TurnId};
 use rusqlite::params;
 use serde::{Deserialize, Serialize};
 
@@ -28,6 +28,8 @@ pub enum InputKind {
     Context,
     /// `/sh`: a turn of its own, without a model.
     Shell,
+    /// A task's or a webhook's script: likewise.
+    Script,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -59,6 +61,21 @@ pub struct NewInput<'a> {
     pub kind: InputKind,
     pub source: Source,
     pub priority: Priority,
+    pub enclosures: Enclosures,
+}
+
+/// Input that Creel itself writes, and that no chat shows.
+pub struct Note<'a> {
+    pub kind: InputKind,
+    pub sender: &'a str,
+    pub text: &'a str,
+    pub enclosures: Enclosures,
+}
+
+impl<'a> Note<'a> {
+    pub fn prompt(text: &'a str) -> Self {
+        Self { kind: InputKind::Prompt, sender: "Creel", text, enclosures: Enclosures::default() }
+    }
 }
 
 /// A conversation that has a turn to run or to finish.
@@ -80,29 +97,56 @@ pub struct Trail {
 
 impl Db {
     pub fn add_input(&self, input: &NewInput<'_>) -> anyhow::Result<()> {
-        let NewInput { seq, conversation: Conversation { id, group, .. }, kind, source, priority } = input;
+        let NewInput { seq, conversation: Conversation { id, group, .. }, kind, source, priority, enclosures } = input;
         if *kind != InputKind::Context {
-            if self.backlog(group)? >= MAX_BACKLOG {
+            // The outcome of a request must get through, and there are few of those.
+            let exempt = *source == Source::Creel && self.open_run(*id)?.is_none();
+            if !exempt && self.backlog(group)? >= MAX_BACKLOG {
                 refuse!(TooMany, "`{group}` has {MAX_BACKLOG} unanswered messages. Wait, or drop them with /stop.");
             }
             self.wake(group);
         }
         self.execute(
-            "INSERT INTO inbox (seq, group_name, conversation, kind, source, priority, state) VALUES (?, ?, ?, ?, ?, ?, 'waiting')",
-            params![Sql(seq), Sql(group), Sql(id), Sql(kind), Sql(source), Sql(priority)],
+            "INSERT INTO inbox (seq, group_name, conversation, kind, source, priority, enclosures, state)
+             VALUES (?, ?, ?, ?, ?, ?, ?, 'waiting')",
+            params![
+                Sql(seq),
+                Sql(group),
+                Sql(id),
+                Sql(kind),
+                Sql(source),
+                Sql(priority),
+                (*enclosures != Enclosures::default()).then_some(Sql(enclosures))
+            ],
         )
         .map(drop)
+    }
+
+    pub fn add_note(&self, conversation: &Conversation, note: &Note<'_>) -> anyhow::Result<()> {
+        self.execute(
+        "INSERT INTO messages (group_name, chat, role, sender, text, at, hidden) VALUES (?, ?, 'system', ?, ?, ?, TRUE)",
+        params![Sql(&conversation.group), Sql(&conversation.chat), note.sender, note.text, super::now()],
+    )?;
+        let (seq, enclosures) = (Seq(self.connection.last_insert_rowid()), note.enclosures.clone());
+        self.add_input(&NewInput {
+            seq,
+            conversation,
+            kind: note.kind,
+            source: Source::Creel,
+            priority: Priority::Background,
+            enclosures,
+        })
     }
 
     pub fn backlog(&self, group: &GroupName) -> anyhow::Result<u64> {
         self.count(&format!("SELECT count(*) FROM inbox WHERE group_name = ? AND {UNSETTLED}"), [Sql(group)])
     }
 
-    /// Whether the chat has a turn running or waiting.
+    /// Whether a person in the chat is waiting for a turn.
     pub fn is_busy(&self, group: &GroupName, chat: &ChatId) -> anyhow::Result<bool> {
         let sql = format!(
             "SELECT EXISTS (SELECT 1 FROM inbox JOIN conversations ON id = conversation
-                            WHERE inbox.group_name = ? AND chat = ? AND {UNSETTLED})"
+                            WHERE inbox.group_name = ? AND chat = ? AND priority = 'person' AND {UNSETTLED})"
         );
         Ok(self.count(&sql, params![Sql(group), Sql(chat)])? > 0)
     }
@@ -111,13 +155,18 @@ impl Db {
         self.all(&format!("SELECT DISTINCT group_name FROM inbox WHERE {UNSETTLED}"), [], |row| row.value("group_name"))
     }
 
-    /// Oldest first.
+    /// Oldest first. In a paused group, only the turns that have begun.
     pub fn due(&self, group: &GroupName) -> anyhow::Result<Vec<Due>> {
+        self.unsettled(group, self.paused_since(group)?.is_none())
+    }
+
+    pub(super) fn unsettled(&self, group: &GroupName, also_waiting: bool) -> anyhow::Result<Vec<Due>> {
         let sql = format!(
             "SELECT conversation, max(priority = 'person') AS person, max(state = 'waiting') AS waiting
-             FROM inbox WHERE group_name = ? AND {UNSETTLED} GROUP BY conversation ORDER BY min(seq)"
+             FROM inbox WHERE group_name = ? AND {UNSETTLED} AND (? OR state = 'running')
+             GROUP BY conversation ORDER BY min(seq)"
         );
-        self.all(&sql, [Sql(group)], |row| {
+        self.all(&sql, params![Sql(group), also_waiting], |row| {
             let priority = if row.get("person")? { Priority::Person } else { Priority::Background };
             Ok(Due { conversation: row.value("conversation")?, priority, waiting: row.get("waiting")? })
         })

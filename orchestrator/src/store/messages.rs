@@ -88,7 +88,7 @@ impl Db {
     /// The group's local chat, oldest first.
     pub fn messages_after(&self, group: &GroupName, after: Seq, limit: u32) -> anyhow::Result<Vec<Message>> {
         self.all(
-            "SELECT * FROM messages WHERE group_name = ? AND chat = ? AND seq > ? ORDER BY seq LIMIT ?",
+            "SELECT * FROM messages WHERE group_name = ? AND chat = ? AND seq > ? AND NOT hidden ORDER BY seq LIMIT ?",
             params![Sql(group), Sql(&ChatId::local(group)), Sql(&after), limit],
             Message::read,
         )
@@ -106,18 +106,5 @@ impl Db {
         Ok(self
             .one("SELECT seq FROM messages ORDER BY seq DESC LIMIT 1", [], |row| row.value("seq"))?
             .unwrap_or_default())
-    }
-
-    /// Files a removed group's history under `label`, so that a new group of the same name starts empty.
-    pub fn archive_history(&self, group: &GroupName, label: &str) -> anyhow::Result<()> {
-        for table in ["messages", "conversations", "inbox"] {
-            self.execute(
-                &format!("UPDATE {table} SET group_name = ? WHERE group_name = ?"),
-                params![label, Sql(group)],
-            )?;
-        }
-        self.changed(group);
-        self.wake(group);
-        Ok(())
     }
 }

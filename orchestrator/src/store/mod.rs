@@ -2,30 +2,42 @@
 //!
 //! One thread owns the connection. Jobs that arrive together share one commit, and so one wait for the disk.
 
+mod approvals;
 mod audit;
+mod chats;
 mod columns;
 mod conversations;
+mod groups;
 mod inbox;
 mod messages;
 mod outbox;
+mod questions;
+mod runs;
+mod tasks;
 mod turns;
 mod usage;
+mod webhooks;
 
-use std::{cell::RefCell, os::unix::fs::OpenOptionsExt, path::Path};
+use std::{cell::RefCell, os::unix::fs::OpenOptionsExt, path::Path, sync::Arc};
 
-use anyhow::{Context, anyhow, bail};
+use anyhow::{Context as _, anyhow, bail};
+pub use approvals::Approval;
 pub use audit::AuditEntry;
 use chrono::{DateTime, Utc};
 pub use conversations::Conversation;
 use creel_protocol::{Progress, Seq, TurnId};
-pub use inbox::{Due, InputKind, InputState, NewInput, Priority, Trail};
+pub use inbox::{Due, InputKind, InputState, NewInput, Note, Priority, Trail};
 pub use messages::{Attachment, Message, NewMessage, Role};
-pub use outbox::Outgoing;
+pub use outbox::{Button, Outgoing};
+pub use questions::Question;
+pub use runs::{Cause, Context, PastRun, RunState, Work};
 use rusqlite::{Connection, OptionalExtension, Params, Row};
 use rusqlite_migration::{M, Migrations};
-use tokio::sync::{broadcast, mpsc, oneshot};
+pub use tasks::{Missed, Overlap, Plan, Task};
+use tokio::sync::{Notify, broadcast, mpsc, oneshot};
 pub use turns::{Ending, OpenTurn, TurnInput};
 pub use usage::{CallId, Charge, DayUsage, Spent, Tokens};
+pub use webhooks::Webhook;
 
 use crate::{
     names::{ChatId, GroupName},
@@ -33,7 +45,8 @@ use crate::{
 };
 
 /// Only ever add to this list: users' databases have run the ones before.
-const MIGRATIONS: &[M<'static>] = &[M::up(include_str!("migrations/001-messages.sql"))];
+const MIGRATIONS: &[M<'static>] =
+    &[M::up(include_str!("migrations/001-messages.sql")), M::up(include_str!("migrations/002-tasks.sql"))];
 const BATCH: usize = 256;
 
 /// News for whoever watches a group live. A watcher that misses some reads the store again.
@@ -55,6 +68,7 @@ pub enum News {
 enum Hint {
     Work(GroupName),
     Changed(GroupName, Seq),
+    Timetable,
 }
 
 /// Tells the caller whether the job's commit held.
@@ -71,14 +85,17 @@ pub struct Store {
     /// Groups whose work may have changed.
     pub work: MergeQueue<GroupName>,
     pub news: broadcast::Sender<News>,
+    /// Rings when something may be due at another time than before.
+    pub timetable: Arc<Notify>,
 }
 
 impl Store {
     pub fn open(path: &Path) -> anyhow::Result<Self> {
         let db = Db::open(path).with_context(|| format!("cannot open {}", path.display()))?;
         let (jobs, mut receiver) = mpsc::channel::<Job>(4 * BATCH);
-        let store = Self { jobs, work: MergeQueue::default(), news: broadcast::channel(1024).0 };
-        let (work, news) = (store.work.clone(), store.news.clone());
+        let store =
+            Self { jobs, work: MergeQueue::default(), news: broadcast::channel(1024).0, timetable: Arc::default() };
+        let (work, news, timetable) = (store.work.clone(), store.news.clone(), Arc::clone(&store.timetable));
         std::thread::Builder::new().name("store".into()).spawn(move || {
             let mut batch = Vec::new();
             while receiver.blocking_recv_many(&mut batch, BATCH) > 0 {
@@ -89,6 +106,7 @@ impl Store {
                     for hint in db.hints.take() {
                         match hint {
                             Hint::Work(group) => work.push(group),
+                            Hint::Timetable => timetable.notify_one(),
                             Hint::Changed(group, upto) => drop(news.send(News::Changed { group, upto })),
                         }
                     }
@@ -191,11 +209,15 @@ impl Db {
 
     /// Has the group's worker look at its work and settings again, after the commit.
     pub fn wake(&self, group: &GroupName) {
-        self.hints.borrow_mut().push(Hint::Work(group.clone()));
+        self.hint(Hint::Work(group.clone()));
+    }
+
+    fn hint(&self, hint: Hint) {
+        self.hints.borrow_mut().push(hint);
     }
 
     fn changed(&self, group: &GroupName) {
-        self.hints.borrow_mut().push(Hint::Changed(group.clone(), self.latest_seq().unwrap_or(Seq(i64::MAX))));
+        self.hint(Hint::Changed(group.clone(), self.latest_seq().unwrap_or(Seq(i64::MAX))));
     }
 
     /// Returns how many rows changed.

@@ -1,11 +1,22 @@
 //! The one path for sending. Everything that Creel or an agent says to a chat comes through [`Db::send`].
 
 use chrono::{DateTime, Utc};
-use creel_protocol::{Seq, TurnId};
+use creel_protocol::{Enclosures, Seq, Source, TurnId};
 use rusqlite::params;
+use serde::{Deserialize, Serialize};
 
-use super::{Attachment, Db, Role, columns::Sql, now};
-use crate::names::{ChatId, GroupName};
+use super::{Attachment, Db, InputKind, NewInput, Priority, Role, columns::Sql, now};
+use crate::{
+    config::Groups,
+    names::{ChatId, GroupName},
+};
+
+/// To press it is to send its command.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Button {
+    pub label: String,
+    pub command: String,
+}
 
 pub struct Outgoing<'a> {
     pub group: &'a GroupName,
@@ -13,6 +24,7 @@ pub struct Outgoing<'a> {
     pub role: Role,
     pub text: &'a str,
     pub file: Option<&'a Attachment>,
+    pub buttons: &'a [Button],
     pub turn: Option<TurnId>,
     pub reply_to: Option<Seq>,
     /// Of all messages with one key, only the first is sent.
@@ -21,14 +33,14 @@ pub struct Outgoing<'a> {
 
 impl<'a> Outgoing<'a> {
     pub fn notice(group: &'a GroupName, chat: &'a ChatId, text: &'a str) -> Self {
-        Self { group, chat, role: Role::System, text, file: None, turn: None, reply_to: None, key: None }
+        Self { group, chat, role: Role::System, text, file: None, buttons: &[], turn: None, reply_to: None, key: None }
     }
 }
 
 impl Db {
     /// Returns `None` if this is a repeat: the same key, or the same text from the same turn to the same chat.
     pub fn send(&self, outgoing: &Outgoing<'_>) -> anyhow::Result<Option<Seq>> {
-        let Outgoing { group, chat, role, text, file, turn, reply_to, key } = outgoing;
+        let Outgoing { group, chat, role, text, file, buttons, turn, reply_to, key } = outgoing;
         let (group_name, chat_id, turn) = (Sql(*group), Sql(*chat), turn.as_ref().map(Sql));
         let repeats = self.count(
             "SELECT EXISTS (SELECT 1 FROM outbox WHERE key = ?)
@@ -40,14 +52,64 @@ impl Db {
         }
         let sender = if *role == Role::System { "Creel" } else { "" };
         self.execute(
-            "INSERT INTO messages (group_name, chat, role, sender, text, file, at, turn, reply_to) VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)",
-            params![group_name, chat_id, Sql(role), sender, text, file.map(Sql), now(), turn, reply_to.as_ref().map(Sql)],
+            "INSERT INTO messages (group_name, chat, role, sender, text, file, at, turn, reply_to, buttons)
+             VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
+            params![
+                group_name,
+                chat_id,
+                Sql(role),
+                sender,
+                text,
+                file.map(Sql),
+                now(),
+                turn,
+                reply_to.as_ref().map(Sql),
+                (!buttons.is_empty()).then_some(Sql(&buttons.to_vec()))
+            ],
         )?;
         let seq = Seq(self.connection.last_insert_rowid());
         // A local chat is read from the store, so to commit a message is to deliver it.
         self.execute("INSERT INTO outbox VALUES (?, ?, ?)", params![Sql(&seq), key, chat.is_local().then(now)])?;
         self.changed(group);
+
+        // The chat's own conversation must know what was said there from outside it, or a reply would make no sense to it.
+        let own = "SELECT count(*) FROM turns JOIN conversations ON conversations.id = conversation
+                   WHERE turns.id = ? AND current AND chat = ?";
+        if *role == Role::Assistant && self.count(own, params![turn, chat_id])? == 0 {
+            let (conversation, enclosures) = (&self.chat_conversation(group, chat)?, Enclosures::default());
+            self.add_input(&NewInput {
+                seq,
+                conversation,
+                kind: InputKind::Context,
+                source: Source::Assistant,
+                priority: Priority::Background,
+                enclosures,
+            })?;
+        }
         Ok(Some(seq))
+    }
+
+    /// Sends a notice to each of `main`'s chats. Says whether it is new, by its key.
+    pub fn tell_owner(
+        &self,
+        groups: &Groups,
+        text: &str,
+        key: Option<&str>,
+        buttons: &[Button],
+    ) -> anyhow::Result<bool> {
+        let (main, local) = (GroupName::main(), ChatId::local(&GroupName::main()));
+        if self
+            .send(&Outgoing { key: key.map(Into::into), buttons, ..Outgoing::notice(&main, &local, text) })?
+            .is_none()
+        {
+            return Ok(false);
+        }
+        let settings = groups.load(&main).map(|group| group.settings).unwrap_or_default();
+        settings
+            .chats
+            .iter()
+            .try_for_each(|chat| self.send(&Outgoing { buttons, ..Outgoing::notice(&main, chat, text) }).map(drop))?;
+        Ok(true)
     }
 
     pub fn unsent(&self) -> anyhow::Result<u64> {

@@ -19,8 +19,14 @@ impl Chat {
     fn say(&self, kind: InputKind, text: &str) -> Seq {
         let Conversation { group, chat, .. } = &self.conversation;
         let seq = self.db.add_message(&NewMessage { group, chat, sender: "", text, external_id: None }).unwrap();
-        let input =
-            NewInput { seq, conversation: &self.conversation, kind, source: Source::Owner, priority: Priority::Person };
+        let input = NewInput {
+            seq,
+            conversation: &self.conversation,
+            kind,
+            source: Source::Owner,
+            priority: Priority::Person,
+            enclosures: Default::default(),
+        };
         self.db.add_input(&input).unwrap();
         seq
     }

@@ -1,7 +1,7 @@
 //! Turns: which inputs each one takes, and the one transaction that ends it.
 
 use chrono::{DateTime, Utc};
-use creel_protocol::{ConversationId, Seq, Source, TurnId, text::clip};
+use creel_protocol::{ConversationId, Enclosures, Seq, Source, TurnId, text::clip};
 use rusqlite::{Row, params};
 
 use super::{
@@ -27,11 +27,13 @@ pub struct TurnInput {
     pub sender: String,
     pub text: String,
     pub at: DateTime<Utc>,
+    pub enclosures: Enclosures,
     alone: bool,
 }
 
 impl TurnInput {
-    const SELECT: &str = "SELECT seq, kind, source, alone, sender, text, at FROM inbox JOIN messages USING (seq)";
+    const SELECT: &str =
+        "SELECT seq, kind, source, alone, sender, text, at, enclosures FROM inbox JOIN messages USING (seq)";
 
     fn read(row: &Row<'_>) -> rusqlite::Result<Self> {
         let (kind, text) = (row.value("kind")?, row.get::<_, String>("text")?);
@@ -42,6 +44,7 @@ impl TurnInput {
             sender: row.get("sender")?,
             text: if kind == InputKind::Context { clip(&text, CONTEXT_BYTES / 4).into_owned() } else { text },
             at: row.value("at")?,
+            enclosures: row.optional("enclosures")?.unwrap_or_default(),
             alone: row.get("alone")?,
         })
     }
@@ -107,7 +110,8 @@ impl Db {
     /// Settles the turn's inputs and puts its reply in the outbox. A follow-up that is not in `consumed` waits again.
     /// Does nothing to a turn that has ended.
     pub fn end_turn(&self, turn: TurnId, ending: &Ending, consumed: &[Seq]) -> anyhow::Result<()> {
-        let Some(Conversation { group, chat, .. }) = self.conversation_of_open(turn)? else { return Ok(()) };
+        let Some(conversation) = self.conversation_of_open(turn)? else { return Ok(()) };
+        let (Conversation { group, chat, .. }, run) = (&conversation, self.open_run(conversation.id)?);
         let offered =
             self.all("SELECT seq FROM inbox WHERE turn = ? AND follow_up", [Sql(&turn)], |row| row.value("seq"))?;
         for seq in offered.iter().filter(|seq| !consumed.contains(seq)) {
@@ -115,16 +119,22 @@ impl Db {
         }
         let (state, role, text) = match ending {
             Ending::Answer(text) => (InputState::Done, Role::Assistant, text.trim_end()),
+            Ending::Failure(_) if run.is_some() => (InputState::Failed, Role::System, ""),
             Ending::Failure(text) => (InputState::Failed, Role::System, text.trim_end()),
             Ending::Stopped => (InputState::Stopped, Role::System, ""),
         };
         self.execute("UPDATE inbox SET state = ? WHERE turn = ?", params![Sql(&state), Sql(&turn)])?;
         self.execute("UPDATE turns SET state = ?, ended_at = ? WHERE id = ?", params![Sql(&state), now(), Sql(&turn)])?;
         if !text.is_empty() {
-            self.send(&Outgoing { role, turn: Some(turn), ..Outgoing::notice(&group, &chat, text) })?;
+            self.send(&Outgoing { role, turn: Some(turn), ..Outgoing::notice(group, chat, text) })?;
         }
-        self.changed(&group);
-        Ok(())
+        self.changed(group);
+        run.map_or(Ok(()), |run| self.end_run(&run, turn, &conversation, ending))
+    }
+
+    /// The script that the turn runs for a task or a webhook, if it runs one.
+    pub fn script_of(&self, turn: TurnId) -> anyhow::Result<Option<TurnInput>> {
+        Ok(self.inputs_of(turn)?.into_iter().find(|input| input.kind == InputKind::Script))
     }
 
     /// Ends a turn whose sandbox died every time. If it held several prompts, nobody knows which is to blame, so
@@ -141,7 +151,7 @@ impl Db {
     /// Ends the running turns and drops the waiting input of one chat, or of the whole group. Says whether there was any.
     pub fn stop_work(&self, group: &GroupName, chat: Option<&ChatId>) -> anyhow::Result<bool> {
         let mut stopped = false;
-        for due in self.due(group)? {
+        for due in self.unsettled(group, true)? {
             if chat.is_some_and(|chat| self.conversation(due.conversation).is_ok_and(|own| own.chat != *chat)) {
                 continue;
             }

@@ -1,0 +1,88 @@
+//! `ask_user`: a question ends the agent's turn, and its answer begins the next one in the same conversation.
+
+use anyhow::Context;
+use creel_protocol::{Enclosures, text::one_line};
+
+use super::{Caller, Reply, receive, sending};
+use crate::{
+    names::QuestionId,
+    refusal::refuse,
+    store::{Button, Conversation, Db, InputKind, Outgoing, Question},
+};
+
+const MAX_CHOICES: usize = 10;
+const CHOICE_BYTES: usize = 200;
+/// Beyond this many open questions in a chat, the oldest is dropped.
+const MAX_OPEN: usize = 20;
+
+pub(super) fn ask(db: &Db, caller: &Caller, question: &str, choices: &[String]) -> anyhow::Result<Reply> {
+    let Some(turn) = caller.who.turn() else { refuse!(Invalid, "Only an agent can ask a question.") };
+    let choices: Vec<String> = choices.iter().map(|choice| one_line(choice, CHOICE_BYTES)).collect();
+    if question.trim().is_empty() || choices.len() > MAX_CHOICES || choices.iter().any(String::is_empty) {
+        refuse!(Invalid, "Give a question, and at most {MAX_CHOICES} choices that are not empty.");
+    }
+    let others = db.questions(&caller.group, &caller.chat)?;
+    others.iter().skip(MAX_OPEN - 1).try_for_each(|old| db.close_question(old.id))?;
+    let id = db.add_question(db.conversation_of_open(turn)?.context("the turn has ended")?.id, &choices)?;
+
+    let numbered = || choices.iter().zip(1..);
+    let list: Vec<String> = numbered().map(|(choice, number)| format!("{number}. {choice}")).collect();
+    let hint = match others.as_slice() {
+        [] => String::new(),
+        [previous, ..] => format!("This is question {id}. For the one before it, send `/answer {} TEXT`.", previous.id),
+    };
+    let parts = [question.trim(), &list.join("\n"), &hint];
+    let text = parts.into_iter().filter(|part| !part.is_empty()).collect::<Vec<_>>().join("\n\n");
+    let buttons: Vec<_> = numbered()
+        .map(|(choice, number)| Button { label: choice.clone(), command: format!("/answer {id} {number}") })
+        .collect();
+    sending::send(db, caller, Outgoing { buttons: &buttons, ..Outgoing::notice(&caller.group, &caller.chat, &text) })?;
+    Ok(Reply::done("Asked. The answer comes as a later message."))
+}
+
+pub(super) fn answer(db: &Db, caller: &Caller, id: QuestionId, text: &str) -> anyhow::Result<Reply> {
+    let Some(question) = db.questions(&caller.group, &caller.chat)?.into_iter().find(|question| question.id == id)
+    else {
+        refuse!(NotFound, "Question {id} is not open in this chat. It may have been answered.");
+    };
+    db.close_question(id)?;
+    let answer = Some(chosen(&question, text).unwrap_or(text).into());
+    receive::queue(
+        db,
+        caller,
+        &question.conversation,
+        InputKind::Prompt,
+        Enclosures { answer, ..Enclosures::default() },
+    )?;
+    Ok(Reply::done(""))
+}
+
+/// If a plain message answers a question, closes that, and returns its conversation and the choice that was made.
+///
+/// A message that names a choice answers that question. Any other answers the newest question that takes free text.
+pub(super) fn answered_by(
+    db: &Db,
+    caller: &Caller,
+    text: &str,
+) -> anyhow::Result<Option<(Conversation, Option<String>)>> {
+    let open = db.questions(&caller.group, &caller.chat)?;
+    let by_choice = open.iter().find(|question| chosen(question, text).is_some());
+    let free = || open.iter().find(|question| question.choices.is_empty() || question.conversation.current);
+    let Some(question) = by_choice.or_else(free) else { return Ok(None) };
+    db.close_question(question.id)?;
+    Ok(Some((question.conversation.clone(), chosen(question, text).map(Into::into))))
+}
+
+fn chosen<'a>(question: &'a Question, text: &str) -> Option<&'a str> {
+    let plain = |text: &str| text.trim().trim_end_matches(['.', '!']).to_lowercase();
+    let by_name = question.choices.iter().find(|choice| plain(choice) == plain(text));
+    by_name.or_else(|| question.choices.get(plain(text).parse::<usize>().ok()?.checked_sub(1)?)).map(String::as_str)
+}
+
+/// Drops the chat's open questions, or only those of its own conversation.
+pub(super) fn drop_open(db: &Db, caller: &Caller, also_of_tasks: bool) -> anyhow::Result<()> {
+    let open = db.questions(&caller.group, &caller.chat)?;
+    open.iter()
+        .filter(|question| also_of_tasks || question.conversation.current)
+        .try_for_each(|question| db.close_question(question.id))
+}

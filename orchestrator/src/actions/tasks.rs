@@ -1,0 +1,326 @@
+//! Making, changing and showing scheduled tasks.
+
+use std::{fmt, num::NonZero, time::Duration};
+
+use chrono::{DateTime, FixedOffset, SubsecRound, Utc};
+use creel_protocol::text::one_line;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::{Actions, Caller, Reply, reply};
+use crate::{
+    config::Zone,
+    names::{ChatId, GroupName, TaskId, choice},
+    refusal::{Kind, refuse},
+    schedule::{self, Schedule},
+    scheduler,
+    store::{Cause, Context, Db, Missed, Overlap, PastRun, Plan, Task, Work},
+};
+
+/// The most unfinished tasks that a group may have, and the most that agents may bring it to.
+const TASKS: u64 = 10_000;
+const AGENT_TASKS: u64 = 100;
+const AGENT_PERIOD: Duration = Duration::from_secs(60);
+const TEXT_BYTES: usize = 32 << 10;
+const SHOWN_FINISHED: u32 = 20;
+pub(super) const SHOWN_RUNS: u32 = 20;
+
+// The doc comments serve as the tool's description and as the command's help.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema, clap::Args)]
+#[serde(deny_unknown_fields)]
+pub struct TaskFields {
+    /// A cron line, "every 90m", "in 2h" or "2027-03-01 09:00"
+    #[arg(long)]
+    pub schedule: Option<String>,
+    /// What the agent is to do at each run
+    #[arg(long)]
+    pub prompt: Option<String>,
+    /// Shell, run first and with no model. Alone, its output is the message. With a prompt, it wakes the agent only if it prints something
+    #[arg(long)]
+    pub script: Option<String>,
+    #[arg(long)]
+    pub name: Option<String>,
+    /// An IANA name; the owner's by default
+    #[arg(long)]
+    pub timezone: Option<Zone>,
+    /// Whether a run knows the chat's conversation (the default)
+    #[arg(long)]
+    pub context: Option<Context>,
+    /// After downtime, run once (the default) or not at all
+    #[arg(long)]
+    pub missed: Option<Missed>,
+    /// While the last run goes on, skip (the default) or wait
+    #[arg(long)]
+    pub overlap: Option<Overlap>,
+    /// Pause after this many failures in a row; 5 by default
+    #[arg(long)]
+    #[schemars(skip)]
+    pub max_failures: Option<NonZero<u32>>,
+    /// Where its answers go; the group's first chat by default
+    #[arg(long)]
+    #[schemars(skip)]
+    pub chat: Option<ChatId>,
+    #[arg(short, long)]
+    pub group: Option<GroupName>,
+}
+
+choice! {
+    TaskState { Active, Paused, Finished }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct TaskView {
+    pub id: TaskId,
+    pub group: GroupName,
+    pub name: String,
+    pub state: TaskState,
+    pub schedule: String,
+    pub timezone: Zone,
+    pub next_runs: Vec<DateTime<FixedOffset>>,
+    #[serde(flatten)]
+    pub work: Work,
+    pub missed: Missed,
+    pub overlap: Overlap,
+    pub max_failures: NonZero<u32>,
+    /// Newest first. A list of tasks holds only the latest of each.
+    pub runs: Vec<PastRun>,
+}
+
+impl Actions {
+    pub(super) fn add_task(
+        &self,
+        db: &Db,
+        caller: &Caller,
+        group: &GroupName,
+        fields: &TaskFields,
+    ) -> anyhow::Result<Reply> {
+        check_room(db, caller, group)?;
+        let Some(text) = &fields.schedule else {
+            refuse!(Invalid, "A task needs a `schedule`, such as `0 9 * * 1-5` or `in 2h`.")
+        };
+        let now = Utc::now();
+        let plan = Plan {
+            name: one_line(fields.prompt.as_deref().or(fields.script.as_deref()).unwrap_or_default(), 40),
+            schedule: parse_schedule(caller, text, fields.timezone.unwrap_or(Zone(self.settings.zone)), now)?,
+            work: Work { chat: caller.chat_in(group).cloned(), ..Work::default() },
+            missed: Missed::default(),
+            overlap: Overlap::default(),
+            max_failures: const { NonZero::new(5).expect("not zero") },
+        };
+        let plan = self.fill(plan, group, fields)?;
+        show(db, &db.add_task(group, &plan, plan.schedule.next_after(now))?)
+    }
+
+    pub(super) fn edit_task(&self, db: &Db, caller: &Caller, id: TaskId, fields: &TaskFields) -> anyhow::Result<Reply> {
+        let (mut task, now) = (db.task(id)?, Utc::now());
+        if fields.group.as_ref().is_some_and(|group| *group != task.group) {
+            refuse!(Invalid, "A task cannot move to another group. Add it there, and remove it here.");
+        }
+        let schedule = &mut task.plan.schedule;
+        schedule.zone = fields.timezone.unwrap_or(schedule.zone);
+        if let Some(text) = &fields.schedule {
+            task.next_at.map_or_else(|| check_room(db, caller, &task.group), |_| Ok(()))?;
+            *schedule = parse_schedule(caller, text, schedule.zone, now)?;
+        }
+        if fields.schedule.is_some() || fields.timezone.is_some() {
+            task.next_at = schedule.next_after(now).or(task.next_at);
+        }
+        task.plan = self.fill(task.plan, &task.group, fields)?;
+        save(db, &task)
+    }
+
+    fn fill(&self, plan: Plan, group: &GroupName, fields: &TaskFields) -> anyhow::Result<Plan> {
+        let work = Work {
+            prompt: fields.prompt.clone().or(plan.work.prompt),
+            script: fields.script.clone().or(plan.work.script),
+            context: fields.context.unwrap_or(plan.work.context),
+            chat: fields.chat.clone().or(plan.work.chat),
+        };
+        self.require_chat(group, fields.chat.as_ref())?;
+        Ok(Plan {
+            name: fields.name.as_deref().map_or(plan.name, |name| one_line(name, 80)),
+            schedule: plan.schedule,
+            work: checked(work)?,
+            missed: fields.missed.unwrap_or(plan.missed),
+            overlap: fields.overlap.unwrap_or(plan.overlap),
+            max_failures: fields.max_failures.unwrap_or(plan.max_failures),
+        })
+    }
+
+    pub(super) fn run_task(&self, db: &Db, id: TaskId) -> anyhow::Result<Reply> {
+        let task = db.task(id)?;
+        scheduler::start(db, &self.groups, &task, Utc::now())?;
+        Ok(Reply::done(format!("Started {}. Its answer goes to its chat.", task.label())))
+    }
+
+    pub(super) fn set_wakeup(
+        &self,
+        db: &Db,
+        caller: &Caller,
+        when: &str,
+        prompt: Option<&str>,
+    ) -> anyhow::Result<Reply> {
+        let now = Utc::now();
+        match (prompt.filter(|prompt| !prompt.trim().is_empty()), running_task(db, caller)?) {
+            (None, Some(mut task)) => {
+                task.next_at = parse_schedule(caller, when, task.plan.schedule.zone, now)?.next_after(now);
+                save(db, &task)
+            }
+            (prompt, _) => {
+                let zone = Zone(self.settings.zone);
+                let first = parse_schedule(caller, when, zone, now)?.next_after(now).map(|at| at.to_rfc3339());
+                let prompt = prompt.unwrap_or("This is the wake-up that you set. Go on with your work.");
+                self.add_task(
+                    db,
+                    caller,
+                    &caller.group,
+                    &TaskFields { schedule: first, prompt: Some(prompt.into()), ..TaskFields::default() },
+                )
+            }
+        }
+    }
+}
+
+/// Blank parts are dropped, and line endings are made the shell's.
+pub(super) fn checked(work: Work) -> anyhow::Result<Work> {
+    let tidy = |text: Option<String>| {
+        text.map(|text| text.trim_start_matches('\u{feff}').trim().replace("\r\n", "\n"))
+            .filter(|text| !text.is_empty())
+    };
+    let (prompt, script) = (tidy(work.prompt), tidy(work.script));
+    match prompt.iter().chain(&script).map(String::len).max() {
+        None => refuse!(Invalid, "Give a `prompt`, a `script`, or both."),
+        Some(..=TEXT_BYTES) => Ok(Work { prompt, script, ..work }),
+        Some(_) => {
+            refuse!(TooLarge, "A prompt or a script may have at most 32 KiB. Put the rest in a file in the workspace.")
+        }
+    }
+}
+
+fn check_room(db: &Db, caller: &Caller, group: &GroupName) -> anyhow::Result<()> {
+    let limit = if caller.who.turn().is_some() { AGENT_TASKS } else { TASKS };
+    if db.unfinished_tasks(group)? >= limit {
+        refuse!(TooMany, "`{group}` has {limit} tasks already. Remove one first.");
+    }
+    Ok(())
+}
+
+fn parse_schedule(caller: &Caller, text: &str, zone: Zone, now: DateTime<Utc>) -> anyhow::Result<Schedule> {
+    let schedule = Schedule::parse(text, zone, now).map_err(|reason| Kind::Invalid.because(reason))?;
+    if caller.who.turn().is_some() && schedule.period().is_some_and(|period| period < AGENT_PERIOD) {
+        refuse!(Invalid, "The shortest interval that an agent can set is one minute.");
+    }
+    Ok(schedule)
+}
+
+fn running_task(db: &Db, caller: &Caller) -> anyhow::Result<Option<Task>> {
+    let Some(turn) = caller.who.turn() else { return Ok(None) };
+    let run = db.conversation_of_open(turn)?.map(|conversation| db.open_run(conversation.id)).transpose()?;
+    run.flatten().and_then(|run| run.task).map(|id| db.task(id)).transpose()
+}
+
+fn named_or_running(db: &Db, caller: &Caller, id: Option<TaskId>) -> anyhow::Result<Task> {
+    match id {
+        Some(id) => db.task(id),
+        None => Ok(running_task(db, caller)?
+            .ok_or_else(|| Kind::Invalid.because("This is no task's run. Give the task's `id`."))?),
+    }
+}
+
+/// A pause is no outage: what came due during it is not made up for, unless it was the task's only run.
+pub(super) fn set_paused(db: &Db, caller: &Caller, id: Option<TaskId>, paused: bool) -> anyhow::Result<Reply> {
+    let (mut task, now) = (named_or_running(db, caller, id)?, Utc::now());
+    if task.paused && !paused {
+        task.failures = 0;
+        if task.next_at.is_some_and(|due| due <= now) {
+            task.next_at = task.plan.schedule.next_after(now).or(Some(now));
+        }
+    }
+    save(db, &Task { paused, ..task })
+}
+
+pub(super) fn remove(db: &Db, caller: &Caller, id: Option<TaskId>) -> anyhow::Result<Reply> {
+    let task = named_or_running(db, caller, id)?;
+    db.remove_task(task.id)?;
+    Ok(Reply::done(format!("Removed {}.", task.label())))
+}
+
+pub(super) fn list(db: &Db, group: Option<&GroupName>) -> anyhow::Result<Reply> {
+    db.tasks(group, SHOWN_FINISHED)?.iter().map(|task| view(db, task, 1)).collect::<Result<_, _>>().map(Reply::Tasks)
+}
+
+pub(super) fn show(db: &Db, task: &Task) -> anyhow::Result<Reply> {
+    view(db, task, SHOWN_RUNS).map(|view| Reply::Task(Box::new(view)))
+}
+
+fn save(db: &Db, task: &Task) -> anyhow::Result<Reply> {
+    db.save_task(task)?;
+    view(db, task, 0).map(|view| Reply::Task(Box::new(view)))
+}
+
+fn view(db: &Db, task: &Task, runs: u32) -> anyhow::Result<TaskView> {
+    let Plan { name, schedule, work, missed, overlap, max_failures } = task.plan.clone();
+    let next = task
+        .next_at
+        .filter(|_| !task.paused)
+        .into_iter()
+        .flat_map(|first| [first].into_iter().chain(schedule.runs_after(first)));
+    Ok(TaskView {
+        id: task.id,
+        group: task.group.clone(),
+        name,
+        state: match (task.paused, task.next_at) {
+            (_, None) => TaskState::Finished,
+            (true, _) => TaskState::Paused,
+            (false, _) => TaskState::Active,
+        },
+        schedule: schedule.to_string(),
+        timezone: schedule.zone,
+        next_runs: next.take(3).map(|at| at.with_timezone(&schedule.zone.0).fixed_offset()).collect(),
+        work,
+        missed,
+        overlap,
+        max_failures,
+        runs: db.past_runs(Cause::Task(task), runs)?,
+    })
+}
+
+/// The next runs of a schedule, a line each.
+pub fn preview(text: &str, zone: Zone, after: Option<&str>, count: usize) -> Result<Vec<String>, String> {
+    let now = Utc::now().trunc_subsecs(0);
+    let after = after.map_or(Ok(now), |after| {
+        schedule::moment(after, zone.0, now)
+            .or_else(|error| schedule::moment(&format!("{after} 00:00"), zone.0, now).map_err(|_| error))
+    })?;
+    let schedule = Schedule::parse(text, zone, after)?;
+    let runs = schedule.runs_after(after).take(count);
+    Ok(runs.map(|at| at.with_timezone(&zone.0).format("%FT%T%:z  %a %Z").to_string()).collect())
+}
+
+impl TaskView {
+    pub fn line(&self) -> String {
+        let Self { id, group, name, state, schedule, timezone, .. } = self;
+        let when = self
+            .next_runs
+            .first()
+            .map_or(state.to_string(), |at| format!("next {}", reply::local(at.to_utc(), *timezone)));
+        let last = self.runs.first().map(|run| format!(", last run {}", run.state)).unwrap_or_default();
+        format!("{id}. {name} ({group}): `{schedule}`, {when}{last}")
+    }
+}
+
+impl fmt::Display for TaskView {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { id, group, name, state, schedule, timezone, missed, overlap, .. } = self;
+        writeln!(f, "Task {id} of `{group}`, {state}: {name}\nSchedule: `{schedule}` in {timezone}")?;
+        if !self.next_runs.is_empty() {
+            let next: Vec<_> = self.next_runs.iter().map(|at| reply::local(at.to_utc(), *timezone)).collect();
+            writeln!(f, "Next: {}", next.join("; "))?;
+        }
+        write!(
+            f,
+            "If missed: {missed}. If still running: {overlap}.\n{}",
+            reply::work_text(&self.work, &self.runs, *timezone)
+        )
+    }
+}
