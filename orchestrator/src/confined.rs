@@ -4,11 +4,12 @@
 
 use std::{
     ffi::{OsStr, OsString},
-    io::{self, Read},
+    io::{self, Read, Write},
+    os::{fd::AsFd, unix::fs::fchown},
     path::Path,
 };
 
-use cap_std::fs::{Dir, OpenOptions, OpenOptionsExt};
+use cap_std::fs::{Dir, MetadataExt, OpenOptions, OpenOptionsExt};
 use rustix::fs::OFlags;
 
 pub struct Folder(Dir);
@@ -38,6 +39,28 @@ impl Folder {
         let mut bytes = Vec::new();
         self.reader(path, limit)?.read_to_end(&mut bytes)?;
         Ok(bytes)
+    }
+
+    /// Puts a new file in `folder`, in place of anything of that name. Both belong to whoever owns this folder.
+    pub fn save(&self, folder: &str, name: &str, bytes: &[u8]) -> io::Result<()> {
+        let owner = self.0.dir_metadata()?;
+        let hand_over = |made: &dyn AsFd| {
+            if rustix::process::geteuid().is_root() {
+                fchown(made, Some(owner.uid()), Some(owner.gid()))
+            } else {
+                Ok(())
+            }
+        };
+        let _ = self.0.create_dir(folder);
+        let flags = OFlags::DIRECTORY | OFlags::NOFOLLOW;
+        let folder =
+            self.0.open_with(folder, OpenOptions::new().read(true).custom_flags(flags.bits().cast_signed()))?;
+        hand_over(&folder)?;
+        let folder = Dir::from_std_file(folder.into_std());
+        let _ = folder.remove_file(name);
+        let mut file = folder.open_with(name, OpenOptions::new().write(true).create_new(true))?;
+        hand_over(&file)?;
+        file.write_all(bytes).and_then(|()| file.sync_data()).inspect_err(|_| drop(folder.remove_file(name)))
     }
 
     /// Fails if there are more than `limit`.

@@ -3,6 +3,7 @@
 mod actions;
 mod api;
 mod app;
+mod chats;
 mod cli;
 mod config;
 mod confined;

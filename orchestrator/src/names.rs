@@ -147,6 +147,15 @@ impl ChatId {
         Self(format!("local:{group}").into())
     }
 
+    pub fn channel(&self) -> &str {
+        self.0.split_once(':').unwrap_or_default().0
+    }
+
+    /// The channel's own id for it.
+    pub fn id(&self) -> &str {
+        self.0.split_once(':').unwrap_or_default().1
+    }
+
     pub fn thread(&self) -> Option<&str> {
         self.0.split_once('#').map(|(_, thread)| thread)
     }

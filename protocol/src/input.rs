@@ -120,6 +120,9 @@ pub struct ChatMessage {
     pub text: String,
     #[serde(default)]
     pub enclosures: Enclosures,
+    /// It is context for another message, and asks for no answer itself.
+    #[serde(default)]
+    pub overheard: bool,
 }
 
 /// What comes with a message's text. This is a stored format.
@@ -128,8 +131,24 @@ pub struct ChatMessage {
 pub struct Enclosures {
     /// A webhook's payload or a script's output, which anyone may have written.
     pub data: Option<String>,
-    /// The message answers the agent's question with this, which stands in for its text.
-    pub answer: Option<String>,
+    /// What the agent reads in place of the text, such as the choice that a "2" stands for.
+    pub shown: Option<String>,
+    pub quote: Option<Quote>,
+    pub files: Vec<Enclosed>,
+}
+
+/// The message that another replies to.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Quote {
+    pub sender: String,
+    pub text: String,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Enclosed {
+    /// Inside the sandbox. `None` if it was not saved, or is no file.
+    pub path: Option<String>,
+    pub note: String,
 }
 
 /// Who stands behind a message. The orchestrator decides it; no name or text can.

@@ -10,6 +10,7 @@ pub mod watch;
 
 pub use ids::{CallNumber, ConversationId, Seq, TurnId};
 pub use input::{
-    AgentJob, Answer, Api, Briefing, ChatMessage, Enclosures, Input, Job, Model, ScriptJob, Source, ToolSpec, Turn,
+    AgentJob, Answer, Api, Briefing, ChatMessage, Enclosed, Enclosures, Input, Job, Model, Quote, ScriptJob, Source,
+    ToolSpec, Turn,
 };
 pub use output::{Exit, Outcome, Output, Progress, Request, ScriptResult, TurnEnd};

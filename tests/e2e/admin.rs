@@ -52,6 +52,10 @@ async fn a_mount_is_applied_only_after_approve_even_across_a_restart_and_the_age
     std::os::unix::fs::symlink("private", root.join("link")).unwrap();
     creel.kill().await;
     creel.start().await;
+    fs::remove_dir(root.join("notes")).unwrap();
+    std::os::unix::fs::symlink("private", root.join("notes")).unwrap();
+    assert_has!(creel.ask("main", "/approve 1").await, "leads somewhere else");
+    fs::remove_file(root.join("notes")).and_then(|()| fs::create_dir(root.join("notes"))).unwrap();
     assert_has!(creel.ask("main", "/approve 1").await, "is applied");
     creel.hears("work", "echo: Request 1 was approved").await;
     assert_eq!(creel.ask("work", "/sh ls /mnt").await, "notes");

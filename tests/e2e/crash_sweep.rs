@@ -16,8 +16,8 @@ const TO_THE_RUNNER: &[&str] =
     &["message-received", "message-committed", "container-created", "container-started", "turn-opened", "turn-posted"];
 const DURING_THE_TURN: &[&str] = &["model-call-reserved", "request-committed", "request-answered", "follow-up-taken"];
 const TO_THE_CHAT: &[&str] = &["end-read", "end-committed", "end-settled", "close-posted", "sandbox-ended"];
-/// `tasks.rs` stops at this one.
-const IN_THE_SCHEDULER: &[&str] = &["occurrence-claimed"];
+/// The tests of tasks and of channels stop at these.
+const ELSEWHERE: &[&str] = &["occurrence-claimed", "part-sent", "part-recorded"];
 const IN_RECOVERY: &[&str] = &["sandboxes-listed", "sandbox-adopted"];
 
 fn think(seen: &Seen) -> Reply {
@@ -125,7 +125,7 @@ fn the_sweep_knows_every_fail_point() {
         points_in(&Path::new(env!("CARGO_MANIFEST_DIR")).join("../orchestrator/src")).into_iter().collect();
     assert_eq!(
         in_source,
-        [TO_THE_RUNNER, DURING_THE_TURN, TO_THE_CHAT, IN_THE_SCHEDULER, IN_RECOVERY]
+        [TO_THE_RUNNER, DURING_THE_TURN, TO_THE_CHAT, ELSEWHERE, IN_RECOVERY]
             .concat()
             .into_iter()
             .map(String::from)

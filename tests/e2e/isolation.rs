@@ -172,10 +172,11 @@ async fn mounts_are_read_only_by_default_and_one_that_breaks_a_rule_is_left_out_
         fs::set_permissions(root.join(folder), PermissionsExt::from_mode(0o777)).unwrap();
     }
     std::os::unix::fs::symlink(&creel.home, root.join("shared/home")).unwrap();
+    std::os::unix::fs::symlink("../notes", root.join("shared/work/planted")).unwrap();
     let root = root.display();
     creel.write("creel.toml", format!("mount_roots = [{{ path = '{root}', writable = true }}]"));
     let mounts = format!(
-        "'{root}/shared/notes', {{ path = '{root}/shared/work', name = 'w', writable = true }}, '{root}/shared/.ssh', '{root}/shared/home', '{root}/missing/deep', '/usr'"
+        "'{root}/shared/notes', {{ path = '{root}/shared/work', name = 'w', writable = true }}, '{root}/shared/.ssh', '{root}/shared/home', '{root}/shared/work/planted', '{root}/missing/deep', '/usr'"
     );
     creel.write("groups/work/group.toml", format!("mounts = [{mounts}]"));
     creel.start().await;
@@ -187,7 +188,7 @@ async fn mounts_are_read_only_by_default_and_one_that_breaks_a_rule_is_left_out_
     );
     assert_eq!(
         creel.texts("main", "system").await.iter().filter(|notice| notice.contains("is not mounted")).count(),
-        4
+        5
     );
     assert!(creel.scratch.path().join("shared/work/x").exists() && !creel.scratch.path().join("missing").exists());
 

@@ -5,6 +5,7 @@ mod admin;
 mod agent;
 mod api;
 mod budgets;
+mod channels;
 mod cli;
 mod crash_sweep;
 mod isolation;

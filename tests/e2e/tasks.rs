@@ -216,3 +216,28 @@ async fn the_command_line_previews_edits_and_refuses_with_the_reason() {
     creel.output(&["task", "remove", "1"]).await;
     assert_eq!(creel.output(&["task", "list"]).await, "No tasks.\n");
 }
+
+#[tokio::test]
+async fn a_task_that_asks_at_every_run_has_one_open_question_and_the_answer_is_still_in_its_run() {
+    let model = Model::start(Api::Anthropic, |seen| match (seen.last_said(), seen.results().last()) {
+        ("ask", _) => Reply::call("ask_user", json!({"question": "Go on?"})),
+        (_, Some(result)) if !result.starts_with("Asked") => Reply::text(*result),
+        _ => Reply::call("pause_task", json!({})),
+    });
+    let creel = Creel::started(Some(&model.await), "").await;
+    let id = add(&creel, json!({"schedule": "@yearly", "prompt": "ask", "context": "isolated"})).await;
+    for count in 1..=2 {
+        run_now(&creel, id).await;
+        runs(&creel, id, count).await;
+    }
+    assert_has!(creel.ask("main", "/answer 1 no").await, "not open");
+    assert_has!(creel.ask("main", "no").await, "paused: ask");
+}
+
+#[tokio::test]
+async fn what_a_script_posts_reaches_the_chats_agent_as_untrusted_data() {
+    let creel = Creel::started(Some(&Model::obedient().await), "").await;
+    run_now(&creel, add(&creel, json!({"schedule": "@yearly", "script": "echo outside"})).await).await;
+    creel.hears("main", "outside").await;
+    assert_has!(creel.ask("main", "what?").await, "<untrusted-data>outside</untrusted-data>");
+}

@@ -85,7 +85,7 @@ async fn a_github_mention_wakes_a_group_that_answers_through_a_named_service() {
     let secret = hook["secret"].as_str().unwrap();
     assert_eq!(signed("1", "@andy help", "OWNER", "wrong").await, 401);
     assert_eq!(signed("2", "no mention", "OWNER", secret).await, 202);
-    assert_eq!(signed("3", "@andy help", "NONE", secret).await, 202);
+    assert_eq!(signed("3", &"@andy help".repeat(5000), "NONE", secret).await, 202);
     assert_eq!(signed("4", "@Andy help", "OWNER", secret).await, 202);
     until("all have run", async || creel.output(&["webhook", "show", "mention"]).await.matches(" s, ").count() == 3)
         .await;

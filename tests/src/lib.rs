@@ -1,6 +1,7 @@
-//! What the end-to-end tests and the benchmark share: fake model APIs, and a real Creel under their control.
+//! What the end-to-end tests and the benchmark share: fake model APIs and chat services, and a real Creel under their control.
 #![allow(clippy::unwrap_used, reason = "all of this is test code, and a panic is its way to fail")]
 
+pub mod chat;
 pub mod creel;
 pub mod docker;
 pub mod model;

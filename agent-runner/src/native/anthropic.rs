@@ -32,6 +32,7 @@ pub fn request(model: &Model, prompt: &Prompt<'_>) -> Value {
     for entry in &prompt.history {
         match entry {
             Entry::User(text) => add("user", vec![text_block(text)]),
+            Entry::Image(image) => add("user", vec![image_block(image)]),
             Entry::Step(step) => {
                 add("assistant", reply_blocks(step));
                 add("user", result_blocks(step));
@@ -54,6 +55,10 @@ fn text_block(text: &str) -> Value {
     json!({"type": "text", "text": text})
 }
 
+fn image_block(image: &crate::transcript::Image) -> Value {
+    json!({"type": "image", "source": {"type": "base64", "media_type": image.media_type, "data": image.base64}})
+}
+
 fn reply_blocks(step: &Step<'_>) -> Vec<Value> {
     if let Some(Value::Array(blocks)) = step.raw_for(Api::Anthropic) {
         return blocks.clone();
@@ -68,9 +73,7 @@ fn reply_blocks(step: &Step<'_>) -> Vec<Value> {
 
 fn result_blocks(step: &Step<'_>) -> Vec<Value> {
     let blocks = step.results.iter().enumerate().map(|(index, result)| {
-        let image = result.image.iter().map(|image| {
-            json!({"type": "image", "source": {"type": "base64", "media_type": image.media_type, "data": image.base64}})
-        });
+        let image = result.image.iter().map(image_block);
         let content: Value = std::iter::once(text_block(&result.text)).chain(image).collect();
         let id = step.call_id(Api::Anthropic, index);
         json!({"type": "tool_result", "tool_use_id": id, "content": content, "is_error": result.is_error})

@@ -20,11 +20,14 @@ use crate::{
     transcript::{Record, Reply, Stop, ToolResult, Transcript, history},
 };
 
+/// The newest this many images of some messages are shown to the model. It can read the others.
+const INPUT_IMAGES: usize = 10;
+
 pub async fn run(mut job: AgentJob, transcript: &mut Transcript, link: &Link) -> anyhow::Result<Outcome> {
     let toolbox = Toolbox::new(std::mem::take(&mut job.host_tools), link);
     let system =
         prompt::System { instructions: prompt::instructions(&job.briefing), memory: memory::recall(transcript)? };
-    let awaited = job.messages.iter().any(|message| matches!(message.source, Source::Owner | Source::Member));
+    let awaited = job.messages.iter().any(|message| !message.overheard && message.source != Source::Creel);
     let mut offered = std::mem::take(&mut job.messages);
     let mut repairs = Vec::new();
     let mut resuming = true;
@@ -76,7 +79,10 @@ fn take_in(mut messages: Vec<ChatMessage>, transcript: &mut Transcript, link: &L
         return Ok(());
     }
     let seqs: Vec<_> = messages.iter().map(|message| message.seq).collect();
-    transcript.append(Record::Input { seqs: seqs.clone(), text: prompt::messages(&messages) })?;
+    let paths = messages.iter().flat_map(|message| &message.enclosures.files).filter_map(|file| file.path.as_ref());
+    let mut images: Vec<_> = paths.rev().filter_map(|path| tools::image(path.as_ref())).take(INPUT_IMAGES).collect();
+    images.reverse();
+    transcript.append(Record::Input { seqs: seqs.clone(), text: prompt::messages(&messages), images })?;
     if !consumed.is_empty() {
         link.took(seqs)?;
     }

@@ -26,6 +26,13 @@ pub fn request(model: &Model, prompt: &Prompt<'_>) -> Value {
                 }
                 _ => messages.push(json!({"role": "user", "content": text})),
             },
+            Entry::Image(image) => {
+                let Some(content) = messages.last_mut().map(|last| &mut last["content"]) else { continue };
+                if content.is_string() {
+                    *content = json!([{"type": "text", "text": content}]);
+                }
+                content.as_array_mut().into_iter().for_each(|parts| parts.push(image_part(image)));
+            }
             Entry::Step(step) => {
                 messages.push(step.raw_for(Api::OpenAi).cloned().unwrap_or_else(|| rebuilt_reply(step)));
                 messages.extend(result_messages(step));
@@ -69,14 +76,16 @@ fn call_value(mut fields: Map<String, Value>, id: &str, call: &Call) -> Value {
 }
 
 /// A tool message holds text only, so images follow in a user message.
+fn image_part(image: &crate::transcript::Image) -> Value {
+    json!({"type": "image_url", "image_url": {"url": format!("data:{};base64,{}", image.media_type, image.base64)}})
+}
+
 fn result_messages(step: &Step<'_>) -> Vec<Value> {
     let results = step.results.iter().enumerate().map(|(index, result)| {
         let content = if result.is_error { format!("Error: {}", result.text) } else { result.text.clone() };
         json!({"role": "tool", "tool_call_id": step.call_id(Api::OpenAi, index), "content": content})
     });
-    let images = step.results.iter().filter_map(|result| result.image.as_ref()).map(|image| {
-        json!({"type": "image_url", "image_url": {"url": format!("data:{};base64,{}", image.media_type, image.base64)}})
-    });
+    let images = step.results.iter().filter_map(|result| result.image.as_ref()).map(image_part);
     let images: Vec<Value> = images.collect();
     results.chain((!images.is_empty()).then(|| json!({"role": "user", "content": images}))).collect()
 }

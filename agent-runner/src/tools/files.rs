@@ -81,8 +81,7 @@ pub fn read(read: &Read, room: usize) -> anyhow::Result<ToolResult> {
     let start = reader.fill_buf()?;
     if let Some(media_type) = image_type(start) {
         ensure!(size <= IMAGE_BYTES, "The image has {size} bytes, and the limit is {IMAGE_BYTES}. Scale it down.");
-        let image = Image { media_type: media_type.into(), base64: STANDARD.encode(fs::read(&read.path)?) };
-        return Ok(ToolResult { image: Some(image), ..ToolResult::ok(format!("{media_type}, {size} bytes")) });
+        return Ok(ToolResult { image: image(&read.path), ..ToolResult::ok(format!("{media_type}, {size} bytes")) });
     }
     ensure!(!start.contains(&0), "This is a binary file of {size} bytes. Inspect or convert it with bash.");
 
@@ -101,6 +100,13 @@ pub fn read(read: &Read, room: usize) -> anyhow::Result<ToolResult> {
         number += 1;
     }
     Ok(ToolResult::ok(text))
+}
+
+/// `None` unless it is an image that the model can be shown.
+pub fn image(path: &Path) -> Option<Image> {
+    regular_size(path).ok().filter(|size| *size <= IMAGE_BYTES)?;
+    let bytes = fs::read(path).ok()?;
+    Some(Image { media_type: image_type(&bytes)?.into(), base64: STANDARD.encode(bytes) })
 }
 
 /// The next line with its ending. Of a very long one, only a little more than `limit` bytes are kept.

@@ -6,6 +6,7 @@ mod search;
 
 use anyhow::{Context, bail};
 use creel_protocol::{Answer, CallNumber, ToolSpec, text::one_line};
+pub use files::image;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
@@ -79,7 +80,7 @@ impl<'a> Toolbox<'a> {
             "grep" => tokio::task::spawn_blocking(|| search::grep(&parse(arguments)?)).await??,
             name if self.is_host_tool(name) => {
                 // Whatever a host tool sends to a chat is in one of these arguments.
-                for key in ["text", "question", "choices"] {
+                for key in ["text", "sender", "question", "choices"] {
                     arguments.get_mut(key).into_iter().for_each(hide_internal);
                 }
                 match self.link.request(number, name, arguments).await? {

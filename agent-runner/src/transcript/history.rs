@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use creel_protocol::{Api, Outcome};
 use serde_json::Value;
 
-use super::{Record, Repair, Reply, ToolResult};
+use super::{Image, Record, Repair, Reply, ToolResult};
 
 const UNKNOWN: &str =
     "Outcome unknown: this call was cut off. It may or may not have taken effect, and was not run again.";
@@ -14,6 +14,8 @@ const ABANDONED: &str =
 
 pub enum Entry<'a> {
     User(&'a str),
+    /// It follows the text that it came with.
+    Image(&'a Image),
     Step(Step<'a>),
 }
 
@@ -50,9 +52,10 @@ pub fn history(records: &[Record]) -> Vec<Entry<'_>> {
         match record {
             Record::Start(_) if std::mem::take(&mut unfinished) => entries.push(Entry::User(ABANDONED)),
             Record::Memory { note: Some(note), .. } => entries.push(Entry::User(note)),
-            Record::Input { text, .. } => {
+            Record::Input { text, images: own, .. } => {
                 unfinished = true;
                 entries.push(Entry::User(text));
+                entries.extend(own.iter().filter(|_| Some(position) > images).map(Entry::Image));
             }
             Record::Reply(reply) if entries.is_empty() || (reply.text.trim().is_empty() && reply.calls.is_empty()) => {}
             Record::Reply(reply) => {
@@ -91,7 +94,7 @@ mod tests {
     }
 
     fn input() -> Record {
-        Record::Input { seqs: Vec::new(), text: "hello".into() }
+        Record::Input { seqs: Vec::new(), text: "hello".into(), images: Vec::new() }
     }
 
     #[test]

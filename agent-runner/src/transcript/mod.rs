@@ -125,7 +125,7 @@ mod tests {
     use super::*;
 
     fn input(seq: i64) -> Record {
-        Record::Input { seqs: vec![Seq(seq)], text: format!("message {seq}") }
+        Record::Input { seqs: vec![Seq(seq)], text: format!("message {seq}"), images: Vec::new() }
     }
 
     #[test]

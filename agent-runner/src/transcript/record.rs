@@ -21,6 +21,8 @@ pub enum Record {
     Input {
         seqs: Vec<Seq>,
         text: String,
+        #[serde(default, skip_serializing_if = "Vec::is_empty")]
+        images: Vec<Image>,
     },
     Reply(Reply),
     /// The result of the latest reply's call at `index`.

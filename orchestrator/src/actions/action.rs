@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use super::{NewWebhook, TaskFields};
 use crate::{
     config::GroupEdit,
-    names::{ApprovalId, ChatId, GroupName, HookName, QuestionId, TaskId},
+    names::{ApprovalId, ChatId, GroupName, HookName, QuestionId, SenderId, TaskId},
 };
 
 // A doc comment here is the description that the model reads, and is paid for in every request. `group` left out
@@ -20,6 +20,8 @@ pub enum Action {
     /// Send a message to the chat now, while you go on working.
     SendMessage {
         text: String,
+        /// A name to speak under, other than your own
+        sender: Option<String>,
         group: Option<GroupName>,
     },
     /// Send a file from /workspace to the chat, with an optional text.
@@ -120,6 +122,15 @@ pub enum Action {
         reason: Option<String>,
     },
 
+    Pair {},
+    ListOwners {},
+    RemoveOwner {
+        sender: SenderId,
+    },
+    Register {
+        chat: Option<ChatId>,
+        group: Option<GroupName>,
+    },
     /// List the chats that Creel has seen, and their groups.
     ListChats {},
     /// List the groups.
@@ -199,6 +210,7 @@ impl Action {
                 | Self::ListWebhooks { .. }
                 | Self::ShowWebhook { .. }
                 | Self::ListApprovals {}
+                | Self::ListOwners {}
                 | Self::ListChats {}
                 | Self::ListGroups {}
                 | Self::ShowGroup { .. }

@@ -2,13 +2,14 @@
 
 use anyhow::Context;
 use chrono::Utc;
+use creel_channels::Button;
 
 use super::{Action, Actions, Caller, Reply};
 use crate::{
     config::{GroupEdit, Span},
     names::{ApprovalId, ChatId, GroupName},
     refusal::refuse,
-    store::{Approval, Button, Db, Outgoing},
+    store::{Approval, Db, Outgoing},
 };
 
 const PENDING_PER_GROUP: usize = 10;
@@ -97,8 +98,12 @@ impl Actions {
 
     pub(super) fn approve(&self, db: &Db, caller: &Caller, id: Option<ApprovalId>) -> anyhow::Result<Reply> {
         let approval = pending(db, id)?;
+        let action: Action = serde_json::from_str(&approval.action)?;
         // A refusal here leaves the request waiting, so that the owner can mend the cause and approve again.
-        self.perform_in(db, caller, &serde_json::from_str(&approval.action)?)??;
+        if self.spell_out(db, &action, action.group().unwrap_or(&approval.group))?.0 != action {
+            refuse!(Conflict, "A path in request {} leads somewhere else by now. Deny it.", approval.id);
+        }
+        self.perform_in(db, caller, &action)??;
         db.settle_approval(&approval, "was approved by the owner, and is applied.")?;
         Ok(Reply::done(format!("Request {} is applied:\n```\n{}\n```", approval.id, approval.summary)))
     }

@@ -45,7 +45,7 @@ fn needs(action: &Action) -> Needs {
     use Action::*;
     match action {
         Help {} | ChatId {} | Answer { .. } => Needs::Member,
-        Configure(edit) if !edit.add.chats.is_empty() => Needs::MainAgent,
+        Configure(edit) if !(edit.add.chats.is_empty() && edit.remove.chats.is_empty()) => Needs::MainAgent,
         SendMessage { .. }
         | SendFile { .. }
         | AskUser { .. }
@@ -80,7 +80,11 @@ fn needs(action: &Action) -> Needs {
         | RotateWebhook { .. }
         | ListApprovals {}
         | Approve { .. }
-        | Deny { .. } => Needs::Owner,
+        | Deny { .. }
+        | Pair {}
+        | ListOwners {}
+        | RemoveOwner { .. }
+        | Register { .. } => Needs::Owner,
     }
 }
 
@@ -127,7 +131,10 @@ mod tests {
         y - y y -  remove_webhook {"name": "x"}
         y - y y -  show_group {}
         y - y y -  show_model {}
-        y - y y -  configure {"remove": {"network": ["public"]}, "trigger": "x", "requires_trigger": false}
+        y - y y -  configure {"remove": {"network": ["public"]}}
+        y - y - -  configure {"remove": {"chats": ["a:1"]}}
+        y - ? ? -  configure {"trigger": "x"}
+        y - ? ? -  configure {"requires_trigger": false}
         y - ? - -  configure {"add": {"chats": ["a:1"]}}
         y - ? ? -  configure {"add": {"senders": ["a:1"]}}
         y - ? ? -  configure {"add": {"mounts": ["/x"]}}
@@ -151,6 +158,10 @@ mod tests {
         y - - - -  audit {}
         y - - - -  rotate_webhook {"name": "x"}
         y - - - -  list_approvals {}
+        y - - - -  pair {}
+        y - - - -  list_owners {}
+        y - - - -  remove_owner {"sender": "a:1"}
+        y - - - -  register {}
         y - - - -  approve {}
         y - - - -  deny {}"#;
 

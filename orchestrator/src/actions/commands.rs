@@ -100,6 +100,27 @@ const COMMANDS: &[Command] = &[
             (id, text) => Ok(Action::Answer { question: id.parse()?, text: text.into() }),
         },
     },
+    Command {
+        name: "chats",
+        arguments: "",
+        help: "list the chats that have been seen",
+        parse: |_| Ok(Action::ListChats {}),
+    },
+    Command {
+        name: "register",
+        arguments: "[CHAT] [GROUP]",
+        help: "join a chat",
+        parse: |rest| {
+            let (chat, group) = if rest.contains(':') { split(rest) } else { ("", rest) };
+            Ok(Action::Register { chat: optional(chat)?, group: optional(group)? })
+        },
+    },
+    Command {
+        name: "pair",
+        arguments: "CODE",
+        help: "become the owner",
+        parse: |_| Err("Send that to the bot in a private chat on a channel.".into()),
+    },
     Command { name: "chatid", arguments: "", help: "show this chat's id", parse: |_| Ok(Action::ChatId {}) },
     Command {
         name: "sh",
@@ -120,7 +141,7 @@ fn split(text: &str) -> (&str, &str) {
 
 fn task(text: &str) -> Result<Option<TaskId>, String> {
     let (word, id) = split(text);
-    optional(if word.eq_ignore_ascii_case("task") { id } else { "" })
+    if word.eq_ignore_ascii_case("task") { optional(id) } else { Ok(text.parse().ok()) }
 }
 
 /// `None` if the text is no command. A path such as `/etc/hosts` is for the agent.
@@ -135,6 +156,16 @@ pub fn parse(text: &str) -> Option<Result<Action, String>> {
         }
         (_, rest) => (command.parse)(rest),
     })
+}
+
+/// A pairing is dealt with before its message could be stored.
+pub fn pairing_code(text: &str) -> Option<&str> {
+    let (name, code) = split(text.trim());
+    (name.eq_ignore_ascii_case("/pair") && !code.is_empty()).then_some(code)
+}
+
+pub fn menu() -> Vec<(&'static str, &'static str)> {
+    COMMANDS.iter().map(|command| (command.name, command.help)).collect()
 }
 
 pub fn help() -> String {

@@ -53,6 +53,18 @@ impl Actions {
                 .map_err(|error| Kind::Invalid.because(format!("{:?} cannot be mounted: {error:#}.", mount.path)))?
                 .source;
         }
+        let old = self.groups.load(group).map(|group| group.settings.mounts.clone()).unwrap_or_default();
+        let grants = |mounts: &[_]| self.settings.mount_rules.grant_all(mounts).0;
+        let (added, removed) = (grants(&edit.add.mounts), grants(&edit.remove.mounts));
+        let kept: Vec<_> = grants(&old)
+            .into_iter()
+            .filter(|old| added.iter().chain(&removed).all(|other| other.source != old.source))
+            .collect();
+        if added.len() < edit.add.mounts.len()
+            || added.iter().any(|new| kept.iter().any(|old| old.target == new.target))
+        {
+            refuse!(Conflict, "Two mounts would have the same name under /mnt. Give the new one a `name`.");
+        }
         Ok(edit)
     }
 

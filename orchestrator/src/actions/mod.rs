@@ -3,12 +3,14 @@
 //! All three happen in one transaction, so an action that was recorded has happened, and happens once.
 
 mod action;
+mod admission;
 mod agents;
 mod approvals;
 mod authorise;
 mod commands;
 mod configure;
 mod groups;
+mod pairing;
 mod questions;
 mod receive;
 mod reply;
@@ -16,6 +18,7 @@ mod sending;
 mod status;
 mod tasks;
 mod tools;
+mod trigger;
 mod webhooks;
 
 use std::sync::Arc;
@@ -23,7 +26,8 @@ use std::sync::Arc;
 pub use action::{Action, Caller, Who};
 use authorise::{Permit, authorise};
 use chrono::Utc;
-use creel_protocol::text::clip;
+pub use commands::menu as command_menu;
+use creel_protocol::text::{clip, one_line};
 pub use receive::{Incoming, MAX_TEXT_BYTES};
 pub use reply::Reply;
 pub use tasks::{TaskFields, preview};
@@ -34,7 +38,7 @@ use crate::{
     config::{Groups, HOW_TO_CONNECT, Settings},
     names::GroupName,
     queue::Board,
-    refusal::Refusal,
+    refusal::{Refusal, refuse},
     store::{AuditEntry, Db, Outgoing, Store},
 };
 
@@ -94,9 +98,14 @@ impl Actions {
     /// `group` is the one that the action concerns.
     fn carry_out(&self, db: &Db, caller: &Caller, action: &Action, group: &GroupName) -> anyhow::Result<Reply> {
         match action {
-            Action::SendMessage { text, .. } => {
+            Action::SendMessage { text, sender, .. } => {
+                let sender = &one_line(sender.as_deref().unwrap_or_default(), 60);
                 let chat = self.groups.chat_for(group, caller.chat_in(group));
-                sending::send(db, caller, Outgoing::notice(group, caller.chat_in(group).unwrap_or(&chat), text))
+                sending::send(
+                    db,
+                    caller,
+                    Outgoing { sender, ..Outgoing::notice(group, caller.chat_in(group).unwrap_or(&chat), text) },
+                )
             }
             Action::SendFile { path, text } => self.send_file(db, caller, path, text.as_deref().unwrap_or_default()),
             Action::AskUser { question, choices } => questions::ask(db, caller, question, choices),
@@ -145,6 +154,15 @@ impl Actions {
             Action::Approve { id } => self.approve(db, caller, *id),
             Action::Deny { id, reason } => approvals::deny(db, *id, reason.as_deref()),
 
+            Action::Pair {} => pairing::new_code(db),
+            Action::ListOwners {} => db.owners().map(Reply::Owners),
+            Action::RemoveOwner { sender } => match db.remove_owner(sender)? {
+                true => Ok(Reply::done(format!(
+                    "{sender} is no longer the owner. Its chats stay bound; `creel group unbind` takes one away."
+                ))),
+                false => refuse!(NotFound, "{sender} is not paired. `creel owner list` shows who is."),
+            },
+            Action::Register { chat, group } => self.register(db, caller, chat.as_ref(), group.as_ref()),
             Action::ListChats {} => self.chats(db),
             Action::ListGroups {} => self.group_views(db).map(Reply::Groups),
             Action::ShowGroup { .. } => self.group_view(db, group).map(|view| Reply::Group(Box::new(view))),

@@ -1,13 +1,14 @@
 //! `ask_user`: a question ends the agent's turn, and its answer begins the next one in the same conversation.
 
 use anyhow::Context;
+use creel_channels::Button;
 use creel_protocol::{Enclosures, text::one_line};
 
 use super::{Caller, Reply, receive, sending};
 use crate::{
     names::QuestionId,
     refusal::refuse,
-    store::{Button, Conversation, Db, InputKind, Outgoing, Question},
+    store::{Conversation, Db, InputKind, Outgoing, Question},
 };
 
 const MAX_CHOICES: usize = 10;
@@ -21,9 +22,19 @@ pub(super) fn ask(db: &Db, caller: &Caller, question: &str, choices: &[String]) 
     if question.trim().is_empty() || choices.len() > MAX_CHOICES || choices.iter().any(String::is_empty) {
         refuse!(Invalid, "Give a question, and at most {MAX_CHOICES} choices that are not empty.");
     }
-    let others = db.questions(&caller.group, &caller.chat)?;
-    others.iter().skip(MAX_OPEN - 1).try_for_each(|old| db.close_question(old.id))?;
-    let id = db.add_question(db.conversation_of_open(turn)?.context("the turn has ended")?.id, &choices)?;
+    let conversation = db.conversation_of_open(turn)?.context("the turn has ended")?.id;
+    let (task, mut others) = (db.task_of(conversation)?, Vec::new());
+    for old in db.questions(&caller.group, &caller.chat)? {
+        // A task that asks at every run must not pile its questions up.
+        let of_an_earlier_run =
+            task.is_some() && old.conversation.id != conversation && db.task_of(old.conversation.id)? == task;
+        if of_an_earlier_run || others.len() + 1 == MAX_OPEN {
+            db.close_question(old.id)?;
+        } else {
+            others.push(old);
+        }
+    }
+    let id = db.add_question(conversation, &choices)?;
 
     let numbered = || choices.iter().zip(1..);
     let list: Vec<String> = numbered().map(|(choice, number)| format!("{number}. {choice}")).collect();
@@ -52,23 +63,25 @@ pub(super) fn answer(db: &Db, caller: &Caller, id: QuestionId, text: &str) -> an
         caller,
         &question.conversation,
         InputKind::Prompt,
-        Enclosures { answer, ..Enclosures::default() },
+        Enclosures { shown: answer, ..Enclosures::default() },
     )?;
     Ok(Reply::done(""))
 }
 
 /// If a plain message answers a question, closes that, and returns its conversation and the choice that was made.
 ///
-/// A message that names a choice answers that question. Any other answers the newest question that takes free text.
+/// A message that names a choice answers that question. Any other that is `triggered` answers the newest
+/// question that takes free text.
 pub(super) fn answered_by(
     db: &Db,
     caller: &Caller,
     text: &str,
+    triggered: bool,
 ) -> anyhow::Result<Option<(Conversation, Option<String>)>> {
     let open = db.questions(&caller.group, &caller.chat)?;
     let by_choice = open.iter().find(|question| chosen(question, text).is_some());
     let free = || open.iter().find(|question| question.choices.is_empty() || question.conversation.current);
-    let Some(question) = by_choice.or_else(free) else { return Ok(None) };
+    let Some(question) = by_choice.or(free().filter(|_| triggered)) else { return Ok(None) };
     db.close_question(question.id)?;
     Ok(Some((question.conversation.clone(), chosen(question, text).map(Into::into))))
 }

@@ -8,7 +8,7 @@ use crate::{
     fail_point,
     names::{ChatId, GroupName},
     refusal::refuse,
-    store::{Conversation, Db, InputKind, NewInput, NewMessage, Outgoing, Priority},
+    store::{Conversation, Db, InputKind, NewInput, NewMessage, Outgoing, Priority, SeenChat},
 };
 
 pub const MAX_TEXT_BYTES: usize = 256 << 10;
@@ -18,16 +18,39 @@ pub struct Incoming {
     pub group: GroupName,
     pub chat: ChatId,
     pub sender: String,
-    pub from_owner: bool,
+    pub who: Who,
     pub text: String,
     /// The channel's id for it. The same id again is the same message.
     pub id: Option<String>,
+    pub wake: Wake,
+    pub enclosures: Enclosures,
+    /// For a message from a channel, whose cursor moves in the same commit.
+    pub seen: Option<SeenChat>,
+}
+
+/// Whether a message wakes the agent. One that does not is context for the next that does.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Wake {
+    Triggered,
+    /// It may still be a command, or a choice that answers a question.
+    OnlyAsAnswer,
+    Never,
 }
 
 impl Incoming {
     /// From the owner, in the group's local chat.
     pub fn local(group: GroupName, text: String, id: Option<String>) -> Self {
-        Self { chat: ChatId::local(&group), group, sender: "Owner".into(), from_owner: true, text, id }
+        Self {
+            chat: ChatId::local(&group),
+            group,
+            sender: "Owner".into(),
+            who: Who::Owner,
+            text,
+            id,
+            wake: Wake::Triggered,
+            enclosures: Enclosures::default(),
+            seen: None,
+        }
     }
 }
 
@@ -35,7 +58,7 @@ impl Actions {
     /// Returns once the message is on disk.
     pub async fn receive(&self, incoming: Incoming) -> anyhow::Result<Seq> {
         self.groups.require(&incoming.group)?;
-        if incoming.text.trim().is_empty() {
+        if incoming.text.trim().is_empty() && incoming.enclosures == Enclosures::default() {
             refuse!(Invalid, "The message is empty.");
         }
         if incoming.text.len() > MAX_TEXT_BYTES {
@@ -52,26 +75,33 @@ impl Actions {
     }
 
     fn receive_in(&self, db: &Db, incoming: &Incoming) -> anyhow::Result<Seq> {
-        let Incoming { group, chat, sender, from_owner, text, id } = incoming;
-        let message = NewMessage { group, chat, sender, text, external_id: id.as_deref() };
-        if let Some(seq) = db.known_message(&message)? {
+        let Incoming { group, chat, sender, who, text, id, wake, enclosures, seen } = incoming;
+        if let Some(id) = id
+            && let Some(seq) = db.known_message(group, chat, id)?
+        {
             return Ok(seq);
         }
-        let seq = db.add_message(&message)?;
-        let who = if *from_owner { Who::Owner } else { Who::Member { sender: sender.clone() } };
-        let caller = Caller { who, group: group.clone(), chat: chat.clone(), message: Some(seq) };
-        let answer = match commands::parse(text) {
+        seen.iter().try_for_each(|seen| db.see_chat(seen))?;
+        let seq = db.add_message(&NewMessage { group, chat, sender, text, external_id: id.as_deref() })?;
+        let caller = Caller { who: who.clone(), group: group.clone(), chat: chat.clone(), message: Some(seq) };
+        let answer = match commands::parse(text).filter(|_| *wake != Wake::Never) {
             Some(Ok(action)) => {
                 self.perform_in(db, &caller, &action)?.map_or_else(|refusal| refusal.message, |reply| reply.to_string())
             }
             Some(Err(usage)) => usage,
-            None if self.settings.provider.is_none() => HOW_TO_CONNECT.into(),
+            None if self.settings.provider.is_none() && *wake == Wake::Triggered => HOW_TO_CONNECT.into(),
             None => {
-                let (conversation, answer) = match questions::answered_by(db, &caller, text)? {
+                let answered = match wake {
+                    Wake::Never => None,
+                    _ => questions::answered_by(db, &caller, text, *wake == Wake::Triggered)?,
+                };
+                let kind =
+                    if answered.is_some() || *wake == Wake::Triggered { InputKind::Prompt } else { InputKind::Context };
+                let (conversation, answer) = match answered {
                     Some(answered) => answered,
                     None => (db.chat_conversation(group, chat)?, None),
                 };
-                queue(db, &caller, &conversation, InputKind::Prompt, Enclosures { answer, ..Enclosures::default() })?;
+                queue(db, &caller, &conversation, kind, Enclosures { shown: answer, ..enclosures.clone() })?;
                 String::new()
             }
         };
@@ -93,7 +123,7 @@ pub(super) fn queue(
     let Caller { group, chat, message: Some(seq), .. } = caller else {
         refuse!(Invalid, "Send that to the group as a message, with `creel send`.");
     };
-    if let Some(since) = db.paused_since(group)? {
+    if let Some(since) = db.paused_since(group)?.filter(|_| kind != InputKind::Context) {
         let notice =
             Outgoing::notice(group, chat, "This group is paused. Messages are kept, and answered after /resume.");
         db.send(&Outgoing { key: Some(format!("paused/{chat}/{since}")), reply_to: Some(*seq), ..notice })?;

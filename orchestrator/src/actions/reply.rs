@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use super::{configure::ChatView, groups::GroupView, status::Status, tasks::TaskView, webhooks::WebhookView};
 use crate::{
     config::{Money, Zone},
-    store::{Approval, AuditEntry, DayUsage, PastRun, Spent, Work},
+    store::{Approval, AuditEntry, DayUsage, Owner, PastRun, Spent, Work},
 };
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -27,11 +27,28 @@ pub enum Reply {
     Webhooks(Vec<WebhookView>),
     Webhook(Box<WebhookView>),
     Approvals(Vec<Approval>),
+    Owners(Vec<Owner>),
+    Pairing { code: String },
 }
 
 impl Reply {
     pub fn done(message: impl Into<String>) -> Self {
         Self::Done { message: message.into() }
+    }
+
+    /// The wording for the owner's terminal. The usual one also reaches chats, agents and the audit log.
+    pub fn with_secrets(&self) -> String {
+        match self {
+            Self::Pairing { code } => format!(
+                "To become the owner, send this to the bot in a private chat within {} minutes (in Slack, with ! for /): /pair {code}",
+                super::pairing::CODE_MINUTES
+            ),
+            Self::Webhook(hook) => hook
+                .secret
+                .iter()
+                .fold(self.to_string(), |text, secret| format!("{text}\nSecret, shown only now: {secret}")),
+            _ => self.to_string(),
+        }
     }
 
     /// The JSON of what it holds, without the name of its kind.
@@ -67,6 +84,10 @@ impl Display for Reply {
                 })
             }
             Self::Tasks(tasks) => list(tasks, "No tasks.", TaskView::line),
+            Self::Owners(owners) => list(owners, "No account is paired. `creel pair` pairs one.", |owner| {
+                format!("{} {:?}", owner.sender, owner.name)
+            }),
+            Self::Pairing { .. } => "A pairing code was made.".into(),
             Self::Task(task) => task.to_string(),
             Self::Webhooks(hooks) => {
                 list(hooks, "No webhooks.", |hook| format!("{} ({}): POST {}", hook.name, hook.group, hook.path))
@@ -141,6 +162,15 @@ fn status_text(status: &Status) -> String {
         format!("Sandboxes: {} of {}", status.sandboxes, status.max_sandboxes),
         format!("Today: {}, of a budget of {} tokens", spent(status.today), status.budget.tokens),
     ];
+    for (name, channel) in &status.channels {
+        lines.push(format!(
+            "Channel {name}: {}{}{}",
+            channel.state,
+            if channel.detail.is_empty() { "" } else { ", " },
+            channel.detail
+        ));
+        lines.extend(channel.advice.iter().map(|advice| format!("Note on {name}: {advice}")));
+    }
     lines.extend((status.unsent > 0).then(|| format!("Replies waiting for their channel: {}", status.unsent)));
     lines
         .extend((status.approvals > 0).then(|| format!("Requests waiting for you: {} (/approvals)", status.approvals)));

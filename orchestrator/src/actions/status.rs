@@ -1,5 +1,7 @@
 //! What Creel is doing, and what it has spent.
 
+use std::collections::BTreeMap;
+
 use chrono::{Days, NaiveDate, Utc};
 use serde::{Deserialize, Serialize};
 
@@ -7,7 +9,7 @@ use super::{Actions, Reply, groups::GroupView};
 use crate::{
     config::Allowance,
     names::GroupName,
-    queue::SandboxState,
+    queue::{ChannelState, SandboxState},
     store::{Db, Spent},
 };
 
@@ -21,12 +23,24 @@ pub struct Status {
     pub max_sandboxes: usize,
     /// Replies that wait for their channel.
     pub unsent: u64,
+    pub channels: BTreeMap<String, ChannelState>,
     /// Requests that wait for the owner.
     pub approvals: usize,
     pub today: Spent,
     pub budget: Allowance,
     pub problems: Vec<String>,
     pub groups: Vec<GroupView>,
+}
+
+fn shared_chats(groups: &[GroupView]) -> Vec<String> {
+    let mut first = BTreeMap::new();
+    let listed = groups.iter().flat_map(|group| group.settings.chats.iter().map(move |chat| (chat, &group.name)));
+    let shared = listed.filter_map(|(chat, name)| {
+        let other = *first.entry(chat).or_insert(name);
+        (other != name)
+            .then(|| format!("both `{other}` and `{name}` list {chat}, so it is not answered; remove it from one"))
+    });
+    shared.collect()
 }
 
 impl Actions {
@@ -38,7 +52,15 @@ impl Actions {
         let groups = self.group_views(db)?;
         let of_groups =
             groups.iter().flat_map(|group| group.problems.iter().map(|problem| format!("{}: {problem}", group.name)));
-        let docker = self.board.notes().docker_fault.clone();
+        let (unsent, notes) = (db.unsent()?, self.board.notes());
+        let of_chats = unsent.iter().filter_map(|(chat, count)| match notes.channels.contains_key(chat.channel()) {
+            true => {
+                notes.send_faults.get(chat).map(|cause| format!("replies to {chat} are waiting ({count}): {cause}"))
+            }
+            false => {
+                Some(format!("replies to {chat} are waiting ({count}) for {}, which is not configured", chat.channel()))
+            }
+        });
         Ok(Status {
             version: env!("CARGO_PKG_VERSION").into(),
             installation: self.groups.home().installation()?,
@@ -49,12 +71,17 @@ impl Actions {
                 .map(|provider| format!("{} at {}", provider.model, provider.base_url)),
             sandboxes: groups.iter().filter(|group| group.sandbox != SandboxState::None).count(),
             max_sandboxes: self.settings.max_sandboxes,
-            unsent: db.unsent()?,
+            unsent: unsent.iter().map(|(_, count)| count).sum(),
+            channels: notes.channels.iter().map(|(name, channel)| (name.to_string(), channel.clone())).collect(),
             approvals: db.approvals()?.len(),
             today: db.spent(self.today(), None)?,
             budget: self.settings.budget.total(),
-            problems: docker
+            problems: notes
+                .docker_fault
+                .clone()
                 .into_iter()
+                .chain(of_chats)
+                .chain(shared_chats(&groups))
                 .chain(self.settings.warnings.clone())
                 .chain(self.groups.misnamed()?)
                 .chain(of_groups)

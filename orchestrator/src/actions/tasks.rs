@@ -100,7 +100,7 @@ impl Actions {
         };
         let now = Utc::now();
         let plan = Plan {
-            name: one_line(fields.prompt.as_deref().or(fields.script.as_deref()).unwrap_or_default(), 40),
+            name: String::new(),
             schedule: parse_schedule(caller, text, fields.timezone.unwrap_or(Zone(self.settings.zone)), now)?,
             work: Work { chat: caller.chat_in(group).cloned(), ..Work::default() },
             missed: Missed::default(),
@@ -117,7 +117,7 @@ impl Actions {
             refuse!(Invalid, "A task cannot move to another group. Add it there, and remove it here.");
         }
         let schedule = &mut task.plan.schedule;
-        schedule.zone = fields.timezone.unwrap_or(schedule.zone);
+        fields.timezone.into_iter().for_each(|zone| schedule.move_to(zone));
         if let Some(text) = &fields.schedule {
             task.next_at.map_or_else(|| check_room(db, caller, &task.group), |_| Ok(()))?;
             *schedule = parse_schedule(caller, text, schedule.zone, now)?;
@@ -130,17 +130,25 @@ impl Actions {
     }
 
     fn fill(&self, plan: Plan, group: &GroupName, fields: &TaskFields) -> anyhow::Result<Plan> {
-        let work = Work {
+        let automatic =
+            |work: &Work| one_line(work.prompt.as_deref().or(work.script.as_deref()).unwrap_or_default(), 40);
+        let own_name = Some(plan.name).filter(|name| *name != automatic(&plan.work));
+        let work = checked(Work {
             prompt: fields.prompt.clone().or(plan.work.prompt),
             script: fields.script.clone().or(plan.work.script),
             context: fields.context.unwrap_or(plan.work.context),
             chat: fields.chat.clone().or(plan.work.chat),
-        };
+        })?;
         self.require_chat(group, fields.chat.as_ref())?;
         Ok(Plan {
-            name: fields.name.as_deref().map_or(plan.name, |name| one_line(name, 80)),
+            name: fields
+                .name
+                .as_deref()
+                .map(|name| one_line(name, 80))
+                .or(own_name)
+                .unwrap_or_else(|| automatic(&work)),
             schedule: plan.schedule,
-            work: checked(work)?,
+            work,
             missed: fields.missed.unwrap_or(plan.missed),
             overlap: fields.overlap.unwrap_or(plan.overlap),
             max_failures: fields.max_failures.unwrap_or(plan.max_failures),
@@ -215,8 +223,8 @@ fn parse_schedule(caller: &Caller, text: &str, zone: Zone, now: DateTime<Utc>) -
 
 fn running_task(db: &Db, caller: &Caller) -> anyhow::Result<Option<Task>> {
     let Some(turn) = caller.who.turn() else { return Ok(None) };
-    let run = db.conversation_of_open(turn)?.map(|conversation| db.open_run(conversation.id)).transpose()?;
-    run.flatten().and_then(|run| run.task).map(|id| db.task(id)).transpose()
+    let task = db.conversation_of_open(turn)?.map(|conversation| db.task_of(conversation.id)).transpose()?;
+    task.flatten().map(|id| db.task(id)).transpose()
 }
 
 fn named_or_running(db: &Db, caller: &Caller, id: Option<TaskId>) -> anyhow::Result<Task> {
@@ -254,7 +262,7 @@ pub(super) fn show(db: &Db, task: &Task) -> anyhow::Result<Reply> {
 }
 
 fn save(db: &Db, task: &Task) -> anyhow::Result<Reply> {
-    db.save_task(task)?;
+    db.save_task(&Task { waiting: false, ..task.clone() })?;
     view(db, task, 0).map(|view| Reply::Task(Box::new(view)))
 }
 
@@ -285,16 +293,22 @@ fn view(db: &Db, task: &Task, runs: u32) -> anyhow::Result<TaskView> {
     })
 }
 
-/// The next runs of a schedule, a line each.
-pub fn preview(text: &str, zone: Zone, after: Option<&str>, count: usize) -> Result<Vec<String>, String> {
+/// The next runs of a schedule.
+pub fn preview(
+    text: &str,
+    zone: Zone,
+    after: Option<&str>,
+    count: usize,
+) -> Result<Vec<DateTime<chrono_tz::Tz>>, String> {
     let now = Utc::now().trunc_subsecs(0);
     let after = after.map_or(Ok(now), |after| {
+        let midnight = || schedule::moment(&format!("{after} 00:00"), zone.0, now);
         schedule::moment(after, zone.0, now)
-            .or_else(|error| schedule::moment(&format!("{after} 00:00"), zone.0, now).map_err(|_| error))
+            .or_else(|error| midnight().map_err(|_| error.replace(schedule::FORMS, "Write --after 2027-03-01T09:00.")))
     })?;
     let schedule = Schedule::parse(text, zone, after)?;
     let runs = schedule.runs_after(after).take(count);
-    Ok(runs.map(|at| at.with_timezone(&zone.0).format("%FT%T%:z  %a %Z").to_string()).collect())
+    Ok(runs.map(|at| at.with_timezone(&zone.0)).collect())
 }
 
 impl TaskView {

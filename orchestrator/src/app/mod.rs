@@ -16,6 +16,7 @@ use tokio_util::sync::CancellationToken;
 use crate::{
     actions::{self, Actions},
     api::Api,
+    chats,
     config::{Groups, Home, Settings},
     gateway::Gateway,
     queue::{self, Board, Parts},
@@ -40,6 +41,8 @@ pub fn open_actions(home: &Home, settings: Arc<Settings>) -> anyhow::Result<Acti
 /// A running orchestrator.
 pub struct App {
     pub address: SocketAddr,
+    /// How to become the owner, if there are channels and no owner yet.
+    pub pairing: Option<String>,
     shutdown: CancellationToken,
     queue: JoinHandle<()>,
     api: JoinHandle<std::io::Result<()>>,
@@ -65,6 +68,7 @@ impl App {
         let gateway = Gateway::new(Arc::clone(&settings), groups.clone(), store.clone())?;
         let sandboxes = Sandboxes::new(Arc::clone(&settings), groups.clone(), gateway)?;
         let scheduler = scheduler::run(store.clone(), groups.clone());
+        let pairing = actions.first_pairing().await?;
         let address = listener.local_addr()?;
         lock.announce(address)?;
 
@@ -80,13 +84,14 @@ impl App {
         };
         let queue = tokio::spawn(queue::run(parts, shutdown.clone()));
         tokio::spawn(actions.clone().serve_agents(agents));
+        tokio::spawn(shutdown.clone().run_until_cancelled_owned(chats::run(actions.clone())));
         tokio::spawn(shutdown.clone().run_until_cancelled_owned(scheduler));
         let router = Api { actions, sandboxes, shutdown: shutdown.clone() }.router();
         let listener = listener.tap_io(|stream| drop(stream.set_nodelay(true)));
         let api = tokio::spawn(
             axum::serve(listener, router).with_graceful_shutdown(shutdown.clone().cancelled_owned()).into_future(),
         );
-        Ok(Self { address, shutdown, queue, api, lock })
+        Ok(Self { address, pairing, shutdown, queue, api, lock })
     }
 
     /// Closes idle sandboxes, and leaves busy ones for the next start. The process must end after this.

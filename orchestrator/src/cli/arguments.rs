@@ -2,7 +2,7 @@
 
 use clap::{Args, Parser, Subcommand};
 
-use super::nouns::{ApprovalCommand, GroupCommand, TaskCommand, WebhookCommand};
+use super::nouns::{ApprovalCommand, GroupCommand, OwnerCommand, TaskCommand, WebhookCommand};
 use crate::names::GroupName;
 
 /// A self-hosted AI assistant that lives in your chats, with a Docker sandbox for each group.
@@ -53,6 +53,11 @@ pub enum Command {
     /// Manage groups
     #[command(subcommand)]
     Group(GroupCommand),
+    /// Print a code that makes one of your chat accounts the owner
+    Pair,
+    /// Manage the chat accounts that are the owner's
+    #[command(subcommand)]
+    Owner(OwnerCommand),
     /// List the chats that channels have seen, and their groups
     Chats,
     /// Manage scheduled tasks

@@ -22,7 +22,7 @@ use client::Client;
 use nouns::{Preview, TaskCommand};
 
 use crate::{
-    actions::{self, Action, Reply},
+    actions::{self, Action},
     app::Holder,
     config::{Home, Settings, Zone},
 };
@@ -45,7 +45,7 @@ pub fn main() -> ExitCode {
 
 async fn run(Arguments { command, json }: Arguments) -> anyhow::Result<ExitCode> {
     if let Command::Task(TaskCommand::Preview(preview @ Preview { timezone: Some(zone), .. })) = &command {
-        return print_preview(preview, *zone);
+        return print_preview(preview, *zone, json);
     }
     let home = Home::from_environment()?;
     let mut settings = match Settings::load(&home) {
@@ -79,8 +79,10 @@ async fn run(Arguments { command, json }: Arguments) -> anyhow::Result<ExitCode>
         Command::Usage { group, days } => Action::Usage { group, days: Some(days) },
         Command::Audit { limit } => Action::Audit { limit: Some(limit) },
         Command::Group(command) => command.into(),
+        Command::Pair => Action::Pair {},
+        Command::Owner(command) => command.into(),
         Command::Chats => Action::ListChats {},
-        Command::Task(TaskCommand::Preview(preview)) => return print_preview(&preview, Zone(settings.zone)),
+        Command::Task(TaskCommand::Preview(preview)) => return print_preview(&preview, Zone(settings.zone), json),
         Command::Task(TaskCommand::Stored(verb)) => verb.action()?,
         Command::Webhook(command) => command.action()?,
         Command::Approval(command) => command.into(),
@@ -96,15 +98,14 @@ async fn run(Arguments { command, json }: Arguments) -> anyhow::Result<ExitCode>
         eprintln!("creel: Creel is not running, and tasks run only while it does. Start it with `creel serve`.");
     }
     let reply = client.perform(action).await?;
-    print(&if json { serde_json::to_string_pretty(&reply.content())? } else { reply.to_string() });
-    if let (Reply::Webhook(hook), false) = (&reply, json) {
-        hook.secret.iter().for_each(|secret| print(&format!("Secret, shown only now: {secret}")));
-    }
+    print(&if json { serde_json::to_string_pretty(&reply.content())? } else { reply.with_secrets() });
     Ok(ExitCode::SUCCESS)
 }
 
-fn print_preview(Preview { schedule, after, count, .. }: &Preview, zone: Zone) -> anyhow::Result<ExitCode> {
-    print(&actions::preview(schedule, zone, after.as_deref(), *count as usize).map_err(anyhow::Error::msg)?.join("\n"));
+fn print_preview(Preview { schedule, after, count, .. }: &Preview, zone: Zone, json: bool) -> anyhow::Result<ExitCode> {
+    let runs = actions::preview(schedule, zone, after.as_deref(), *count as usize).map_err(anyhow::Error::msg)?;
+    let lines = runs.iter().map(|at| at.format("%FT%T%:z  %a %Z").to_string());
+    print(&if json { serde_json::to_string_pretty(&runs)? } else { lines.collect::<Vec<_>>().join("\n") });
     Ok(ExitCode::SUCCESS)
 }
 

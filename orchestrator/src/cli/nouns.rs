@@ -7,7 +7,7 @@ use clap::{Args, Subcommand};
 use crate::{
     actions::{Action, NewWebhook, TaskFields},
     config::{Entries, GroupEdit, Zone},
-    names::{ApprovalId, ChatId, GroupName, HookName, TaskId},
+    names::{ApprovalId, ChatId, GroupName, HookName, SenderId, TaskId},
 };
 
 #[derive(Subcommand)]
@@ -199,6 +199,23 @@ impl From<ApprovalCommand> for Action {
             ApprovalCommand::List => Self::ListApprovals {},
             ApprovalCommand::Approve { id } => Self::Approve { id: Some(id) },
             ApprovalCommand::Deny { id, reason } => Self::Deny { id: Some(id), reason },
+        }
+    }
+}
+
+#[derive(Subcommand)]
+pub enum OwnerCommand {
+    /// List the paired accounts
+    List,
+    /// Make an account an ordinary member again. Its chats stay bound
+    Remove { sender: SenderId },
+}
+
+impl From<OwnerCommand> for Action {
+    fn from(command: OwnerCommand) -> Self {
+        match command {
+            OwnerCommand::List => Self::ListOwners {},
+            OwnerCommand::Remove { sender } => Self::RemoveOwner { sender },
         }
     }
 }

@@ -32,6 +32,7 @@ pub async fn foreground(home: &Home, settings: Arc<Settings>) -> anyhow::Result<
     if !has_model {
         tracing::warn!("no model is connected; `creel setup` connects one");
     }
+    app.pairing.iter().for_each(|pairing| tracing::info!("{pairing}"));
     signalled.await;
     app.stop().await.map(|()| ExitCode::SUCCESS)
 }
@@ -44,6 +45,7 @@ pub async fn meanwhile<F: Future<Output = anyhow::Result<ExitCode>>>(
 ) -> anyhow::Result<ExitCode> {
     let (signalled, remote) = (signalled()?, Remote::new(home, settings)?);
     let mut own = start_own(home).await?;
+    own.iter().flat_map(|app| &app.pairing).for_each(|pairing| eprintln!("{pairing}"));
     let take_over = async {
         while own.is_none() {
             if stays_away(home).await? {

@@ -29,6 +29,17 @@ const KNOWN: &[&str] = &[
     "HTTP_PROXY",
     "HTTPS_PROXY",
     "NO_PROXY",
+    "TELEGRAM_BOT_TOKEN",
+    "TELEGRAM_BOT_POOL",
+    "TELEGRAM_API_URL",
+    "DISCORD_BOT_TOKEN",
+    "DISCORD_API_URL",
+    "SLACK_BOT_TOKEN",
+    "SLACK_APP_TOKEN",
+    "SLACK_API_URL",
+    "TRANSCRIPTION_BASE_URL",
+    "TRANSCRIPTION_API_KEY",
+    "TRANSCRIPTION_MODEL",
 ];
 
 struct Variable {

@@ -36,8 +36,7 @@ pub struct Entries {
 impl GroupEdit {
     /// Whether it could let the group reach, hear or spend more. Another model may have no price, and so no limit.
     pub fn widens(&self) -> bool {
-        let Self { group, remove, trigger, requires_trigger, .. } = self.clone();
-        *self != Self { group, remove, trigger, requires_trigger, ..Self::default() }
+        *self != Self { group: self.group.clone(), remove: self.remove.clone(), ..Self::default() }
     }
 
     /// A line for each change. Free text is quoted, so that none can pose as another line.
@@ -46,7 +45,9 @@ impl GroupEdit {
         let mut lines = Vec::new();
         for (verb, Entries { chats, senders, network, services, mounts }) in [("remove", remove), ("add", add)] {
             lines.extend(chats.iter().map(|chat| format!("{verb} the chat {chat}")));
-            lines.extend(senders.iter().map(|sender| format!("{verb} the allowed sender {sender}")));
+            lines.extend(senders.iter().map(|sender| {
+                format!("{verb} the allowed sender {sender} (with any listed, no other member is heard)")
+            }));
             lines.extend(network.iter().map(|rule| format!("{verb} the network rule {rule}")));
             lines.extend(services.iter().map(|service| format!("{verb} the service {service}")));
             lines.extend(mounts.iter().map(|mount| {

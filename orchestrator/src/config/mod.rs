@@ -1,6 +1,7 @@
 //! Everything that the owner writes: settings, secrets and groups, and where they live.
 
 mod budget;
+mod channels;
 mod dotenv;
 mod env;
 mod files;

@@ -69,7 +69,7 @@ impl schemars::JsonSchema for Mount {
     }
 
     fn json_schema(_: &mut schemars::SchemaGenerator) -> schemars::Schema {
-        let properties = serde_json::json!({"path": {"type": "string"}, "writable": {"type": "boolean"}});
+        let properties = serde_json::json!({"path": {"type": "string"}, "name": {"type": "string"}, "writable": {"type": "boolean"}});
         schemars::json_schema!({"type": "object", "properties": properties, "required": ["path"]})
     }
 }
@@ -141,7 +141,11 @@ impl MountRules {
     }
 
     pub fn grant(&self, mount: &Mount) -> anyhow::Result<Granted> {
-        let source = resolve(&mount.path)?;
+        // An agent reads this too, and must not learn what lies outside the roots.
+        const OUTSIDE: &str = "it cannot be opened, or is beneath none of the `mount_roots` in creel.toml";
+        let path = expand_tilde(&mount.path)?;
+        ensure!(path.is_absolute(), "the path must start with / or ~");
+        let source = path.canonicalize().ok().context(OUTSIDE)?;
         let metadata = source.symlink_metadata()?;
         ensure!(
             source.to_str().is_some() && (metadata.is_dir() || metadata.is_file()),
@@ -149,13 +153,19 @@ impl MountRules {
         );
         let mut roots =
             self.roots.iter().filter(|root| resolve(&root.path).is_ok_and(|root| source.starts_with(root))).peekable();
-        ensure!(roots.peek().is_some(), "{} is beneath none of the `mount_roots` in creel.toml", source.display());
+        ensure!(roots.peek().is_some(), OUTSIDE);
         ensure!(
             !mount.writable || roots.any(|root| root.writable),
             "its entry in `mount_roots` lacks `writable = true`"
         );
         if let Some(forbidden) = self.forbidden(&source) {
             bail!("it would expose {}, which no sandbox may see", forbidden.display());
+        }
+        if let Some(link) = path
+            .ancestors()
+            .find(|link| link.is_symlink() && link.parent().is_some_and(|folder| self.agents_may_write(folder)))
+        {
+            bail!("{} is a link in a writable root, where an agent could have put it; name its target", link.display());
         }
         let name = mount.name.as_deref().or_else(|| mount.path.file_name()?.to_str()).unwrap_or_default();
         let plain = !name.is_empty()
@@ -169,6 +179,11 @@ impl MountRules {
             identity: (metadata.dev(), metadata.ino()),
             source,
         })
+    }
+
+    fn agents_may_write(&self, folder: &Path) -> bool {
+        let mut writable = self.roots.iter().filter(|root| root.writable).flat_map(|root| resolve(&root.path));
+        folder.canonicalize().is_ok_and(|folder| writable.any(|root| folder.starts_with(root)))
     }
 
     fn forbidden(&self, source: &Path) -> Option<PathBuf> {

@@ -9,11 +9,13 @@ use std::{
 };
 
 use chrono_tz::Tz;
+use creel_channels::Account;
 use serde::Deserialize;
 
 use super::{
     Credential, Env, GroupSettings, Home, Mount, Price, Provider, Redactor, Secret, Service, Span, WebUrl,
     budget::Budget,
+    channels::{self, Transcription},
     model::ProviderName,
     mounts::MountRules,
     read_text,
@@ -105,6 +107,8 @@ pub struct Settings {
     prices: BTreeMap<String, Price>,
     pub services: BTreeMap<ServiceName, Service>,
     pub mount_rules: MountRules,
+    pub accounts: Vec<Account>,
+    pub transcription: Option<Transcription>,
     pub runner: Option<PathBuf>,
     pub docker_host: String,
     pub http_proxy: Option<String>,
@@ -169,6 +173,8 @@ impl Settings {
             prices: file.prices,
             services: services.collect::<anyhow::Result<_>>()?,
             mount_rules: MountRules { roots: file.mount_roots, user_home: std::env::home_dir(), own: own.collect() },
+            accounts: channels::accounts(&env)?,
+            transcription: channels::transcription(&env)?,
             runner: env.get("CREEL_RUNNER")?,
             docker_host,
             http_proxy: env.get("HTTP_PROXY")?,
@@ -200,6 +206,11 @@ impl Settings {
             if let Some(Credential::AnthropicKey(secret) | Credential::Bearer(secret)) = &provider.credential {
                 secrets.push(secret.expose().into());
             }
+        }
+        secrets.extend(self.accounts.iter().flat_map(Account::secrets));
+        if let Some(transcription) = &self.transcription {
+            urls.push(transcription.base_url.clone());
+            secrets.extend(transcription.key.iter().map(|key| key.expose().into()));
         }
         for service in self.services.values() {
             urls.push(service.url.clone());

@@ -82,7 +82,10 @@ impl FromStr for Zone {
         TZ_VARIANTS.iter().find(|zone| zone.name().eq_ignore_ascii_case(&name)).map(|zone| Self(*zone)).ok_or_else(
             || {
                 let closest = nearest(&name, TZ_VARIANTS.iter().map(|zone| zone.name())).unwrap_or_default();
-                format!("{text:?} is not a time zone; did you mean {closest}?")
+                match name.len() > 5 && !name.contains(|character: char| character.is_ascii_digit()) {
+                    true => format!("{text:?} is not a time zone; did you mean {closest}?"),
+                    false => format!("{text:?} is not a time zone; name a place, such as America/Los_Angeles"),
+                }
             },
         )
     }

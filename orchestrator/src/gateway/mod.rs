@@ -107,6 +107,11 @@ impl Gateway {
     }
 }
 
+/// A client like the gateway's own: it honours the host's proxy, and follows no redirect.
+pub fn http_client(settings: &Settings) -> anyhow::Result<reqwest::Client> {
+    Ok(Upstream::new(settings)?.client)
+}
+
 /// A socket's path may have only 108 bytes, so the folder is named by its descriptor.
 fn bind(dir: &Path) -> std::io::Result<UnixListener> {
     let folder = File::open(dir)?;

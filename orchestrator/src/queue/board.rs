@@ -1,14 +1,27 @@
-//! What the queue shows of itself. Nothing is decided from it.
+//! What the queue and the channels show of themselves.
 
 use std::{
-    collections::HashMap,
+    collections::{BTreeMap, HashMap},
     fmt,
     sync::{Arc, Mutex, MutexGuard, PoisonError},
 };
 
 use serde::{Deserialize, Serialize};
 
-use crate::names::GroupName;
+use crate::names::{ChatId, GroupName, choice};
+
+choice! {
+    Connection { Connecting, Connected, Down }
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct ChannelState {
+    pub state: Connection,
+    /// The bot's account, or why it is down.
+    pub detail: String,
+    /// Newest first.
+    pub advice: Vec<String>,
+}
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -37,6 +50,9 @@ pub struct Notes {
     pub start_faults: HashMap<GroupName, String>,
     /// Why Docker has not answered since Creel started.
     pub docker_fault: Option<String>,
+    pub channels: BTreeMap<&'static str, ChannelState>,
+    /// Why a chat's replies are waiting.
+    pub send_faults: HashMap<ChatId, String>,
 }
 
 impl Board {

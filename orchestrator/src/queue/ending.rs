@@ -6,6 +6,9 @@ use serde_json::Value;
 
 use crate::store::{Db, Ending};
 
+/// The runner cuts output that is a little longer than this, and a verdict with it.
+const GATE_BYTES: usize = 30_000;
+
 /// Ends the turn. Returns its conversation if that held only a run's script, and so will never be used again.
 ///
 /// The runner keeps to the same limits, but its word is not trusted.
@@ -18,7 +21,8 @@ pub fn commit(db: &Db, end: &TurnEnd) -> anyhow::Result<Option<ConversationId>> 
         (Outcome::Answered(text), _) => answer(text),
         (Outcome::Failed(notice), _) => failure(notice),
         (Outcome::Stopped, _) => Ending::Stopped,
-        (Outcome::Ran(result), None) => answer(&shell_report(result)),
+        (Outcome::Ran(result), None) if conversation.chat.is_local() => answer(&shell_report(result)),
+        (Outcome::Ran(result), None) => answer(&fenced(&shell_report(result))),
         (Outcome::Ran(result), Some(run)) => {
             spent = Some(conversation.id);
             match (result.exit.fault(), db.script_of(end.turn)?.filter(|_| run.work.prompt.is_some())) {
@@ -26,6 +30,9 @@ pub fn commit(db: &Db, end: &TurnEnd) -> anyhow::Result<Option<ConversationId>> 
                 (None, None) => answer(&result.stdout),
                 (None, Some(script)) => match gate(&result.stdout) {
                     Gate::Shut => answer(""),
+                    Gate::Garbled => failure(
+                        "Its gate printed more than 30 KB, or a `wakeAgent` line that is not JSON with true or false.",
+                    ),
                     Gate::Open(data) => {
                         let data =
                             data.map(|data| clip(&data, MAX_ANSWER_BYTES).into_owned()).or(script.enclosures.data);
@@ -44,6 +51,8 @@ pub fn commit(db: &Db, end: &TurnEnd) -> anyhow::Result<Option<ConversationId>> 
 #[derive(Debug, PartialEq)]
 enum Gate {
     Shut,
+    /// A gate may keep strangers from the agent, so one that cannot be read stays shut.
+    Garbled,
     /// With no data of its own, the agent gets what the script got.
     Open(Option<String>),
 }
@@ -66,8 +75,16 @@ fn gate(output: &str) -> Gate {
         Some(Verdict { data: Some(Value::String(text)), .. }) => Gate::Open(Some(text)),
         Some(Verdict { data, .. }) => Gate::Open(data.map(|data| data.to_string())),
         None if output.is_empty() => Gate::Shut,
+        None if output.len() > GATE_BYTES || output.contains("wakeAgent") => Gate::Garbled,
         None => Gate::Open(Some(output.into())),
     }
+}
+
+/// A channel reads a message as Markdown, which a command's output is not.
+fn fenced(text: &str) -> String {
+    let longest = text.split(|character| character != '`').map(str::len).max().unwrap_or(0);
+    let fence = "`".repeat(longest.max(2) + 1);
+    format!("{fence}\n{text}\n{fence}")
 }
 
 fn shell_report(result: &ScriptResult) -> String {
@@ -94,6 +111,9 @@ mod tests {
             ("noise\n{\"wakeAgent\": true, \"data\": {\"n\": 1}}", open("{\"n\":1}")),
             ("{\"wakeAgent\": true, \"data\": \"text\"}", open("text")),
             ("{\"wakeAgent\": true}", Gate::Open(None)),
+            ("{\"wakeAgent\": null}", Gate::Garbled),
+            ("{\"wakeAgent\": false, \"data\": \"cut\n[…]\nhere\"}", Gate::Garbled),
+            (&"x".repeat(32_000), Gate::Garbled),
             ("[false, 1]", open("[false, 1]")),
         ] {
             assert_eq!(gate(output), expected, "{output}");

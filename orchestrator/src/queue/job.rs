@@ -95,6 +95,7 @@ pub fn chat_messages(inputs: &[TurnInput], zone: Tz) -> Vec<ChatMessage> {
         sender: input.sender.clone(),
         time: input.at.with_timezone(&zone).format("%a %Y-%m-%d %H:%M:%S %Z").to_string(),
         text: input.text.clone(),
+        overheard: input.kind == InputKind::Context,
         enclosures: Enclosures {
             data: input.enclosures.data.as_ref().map(|data| clip(data, DATA_BYTES).into_owned()),
             ..input.enclosures.clone()

@@ -14,6 +14,6 @@ mod simulation;
 mod tests;
 mod worker;
 
-pub use board::{Board, SandboxState};
+pub use board::{Board, ChannelState, Connection, SandboxState};
 pub use driver::run;
 pub use worker::{AgentRequest, Parts};

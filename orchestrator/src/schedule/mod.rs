@@ -11,7 +11,7 @@ use std::{fmt, time::Duration};
 use chrono::{DateTime, TimeDelta, Utc};
 use cron_line::CronLine;
 use serde::{Deserialize, Serialize};
-pub use spelling::moment;
+pub use spelling::{FORMS, moment};
 
 use crate::config::{Span, Zone};
 
@@ -84,6 +84,18 @@ impl Schedule {
         let (earlier, latest) = (1..=MOST_MISSED).zip(due(first)).last().unwrap_or((0, first));
         // Past the count's limit, all that matters is whether one is recent enough to run.
         Backlog { latest: due(latest.max(now - GRACE)).last().unwrap_or(latest), earlier }
+    }
+
+    /// Times on the wall stay as they are.
+    pub fn move_to(&mut self, zone: Zone) {
+        if let Rule::Once(at) = &mut self.rule {
+            *at = wall_clock::first_instant(at.with_timezone(&self.zone.0).naive_local(), zone.0).unwrap_or(*at);
+        }
+        self.zone = zone;
+    }
+
+    pub fn includes(&self, at: DateTime<Utc>) -> bool {
+        self.next_after(at - TimeDelta::milliseconds(1)) == Some(at)
     }
 
     pub fn period(&self) -> Option<Duration> {

@@ -1,13 +1,13 @@
 //! Reads a schedule as people write it.
 
-use chrono::{DateTime, Datelike, Days, Month, NaiveDate, NaiveTime, SubsecRound, Timelike, Utc, Weekday};
+use chrono::{DateTime, Datelike, Days, Month, Months, NaiveDate, NaiveTime, SubsecRound, Timelike, Utc, Weekday};
 use chrono_tz::Tz;
 
 use super::{Rule, wall_clock::first_instant};
 use crate::config::Span;
 
 const MAX_BYTES: usize = 500;
-const FORMS: &str = "Write a cron line (`0 9 * * 1-5`), an interval (`every 90 minutes`), days and a time \
+pub const FORMS: &str = "Write a cron line (`0 9 * * 1-5`), an interval (`every 90 minutes`), days and a time \
                      (`every weekday at 9:00`), or one time (`in 2h`, `tomorrow 5pm`, `2027-03-01 09:00`).";
 
 pub fn rule(text: &str, zone: Tz, now: DateTime<Utc>) -> Result<Rule, String> {
@@ -22,7 +22,13 @@ pub fn rule(text: &str, zone: Tz, now: DateTime<Utc>) -> Result<Rule, String> {
         ["every" | "each" | "@every", ref rest @ ..] => repeating(rest, now),
         ["hourly"] => "@hourly".parse().map(Rule::Cron),
         ["daily" | "weekdays" | "weekends", ..] => repeating(&words, now),
-        ["in", ref rest @ ..] => Ok(Rule::Once(now.trunc_subsecs(3) + span(rest)?.0)),
+        [days, ..] if days.trim_end_matches(',').ends_with("days") && weekday(days.trim_end_matches(',')).is_some() => {
+            repeating(&words, now)
+        }
+        ["in", ref rest @ ..] => match calendar_days(rest, zone, now) {
+            Some(at) => Ok(Rule::Once(at)),
+            None => Ok(Rule::Once(now.trunc_subsecs(3) + span(rest)?.0)),
+        },
         [minute, hour, _, _, ..] if numeric(minute) && numeric(hour) => text.parse().map(Rule::Cron),
         _ if text.starts_with('@') || text.contains('*') => text.parse().map(Rule::Cron),
         _ => moment(&text, zone, now).map(Rule::Once),
@@ -33,30 +39,51 @@ fn span(words: &[&str]) -> Result<Span, String> {
     let words =
         words.iter().filter(|word| **word != "and").map(|word| if matches!(*word, "a" | "an") { "1" } else { word });
     let text = words.collect::<Vec<_>>().join(" ");
-    text.parse().or_else(|error| format!("1 {text}").parse().map_err(|_| format!("{error}. {FORMS}")))
+    if ["mo", "year", "yr"].iter().any(|unit| text.contains(unit)) && !text.contains("morn") {
+        return Err("Months and years differ in length. Write a date, or a cron line such as `0 9 1 * *`.".into());
+    }
+    let counted = if text.starts_with(char::is_alphabetic) { format!("1 {text}") } else { text.clone() };
+    counted.parse().map_err(|_| format!("{text:?} is not a length of time with its unit. {FORMS}"))
+}
+
+/// "In 5 days" is the same time on the wall, whatever the clock does meanwhile.
+fn calendar_days(words: &[&str], zone: Tz, now: DateTime<Utc>) -> Option<DateTime<Utc>> {
+    let [count, unit] = words else { return None };
+    let count: u16 = if *count == "a" { 1 } else { count.parse().ok().filter(|count| (1..=5000).contains(count))? };
+    let wall = now.trunc_subsecs(0).with_timezone(&zone).naive_local();
+    let later = match unit.trim_end_matches('s') {
+        "day" => wall.checked_add_days(Days::new(count.into())),
+        "week" => wall.checked_add_days(Days::new(7 * u64::from(count))),
+        "month" => wall.checked_add_months(Months::new(count.into())),
+        "year" => wall.checked_add_months(Months::new(12 * u32::from(count))),
+        _ => None,
+    };
+    first_instant(later?, zone)
 }
 
 fn repeating(words: &[&str], now: DateTime<Utc>) -> Result<Rule, String> {
     let text = words.join(" ");
     let (days, time) = split_time(&text);
     let named = days.iter().map(|day| match *day {
-        "day" | "daily" => Some("*".into()),
+        "day" | "daily" | "morning" => Some("*".into()),
         "weekday" | "weekdays" => Some("MON-FRI".into()),
         "weekend" | "weekends" => Some("SAT,SUN".into()),
-        day => weekday(day).map(|day| day.to_string().to_uppercase()),
+        days => days
+            .split('-')
+            .map(|day| Some(weekday(day)?.to_string().to_uppercase()))
+            .collect::<Option<Vec<_>>>()
+            .map(|days| days.join("-")),
     });
     match (named.collect::<Option<Vec<String>>>().filter(|days| !days.is_empty()), time) {
         (Some(days), Some(time)) => {
             format!("{} {} * * {}", time.minute(), time.hour(), days.join(",")).parse().map(Rule::Cron)
         }
         (Some(_), None) if text != "day" => Err(format!("`{text}` needs a time of day, as in `every monday at 9:00`.")),
+        (None, Some(_)) => Err(format!("`every {text}` is not days and one time. {FORMS}")),
         _ => {
             let period = span(words)?;
             if period.0.as_secs() == 0 {
                 return Err("The shortest interval is one second.".into());
-            }
-            if ["mo", "year"].iter().any(|unit| text.contains(unit)) {
-                return Err("Months and years differ in length. Write a cron line, such as `0 9 1 * *`.".into());
             }
             Ok(Rule::Every { period, from: now.trunc_subsecs(3) })
         }
@@ -85,6 +112,13 @@ pub fn moment(text: &str, zone: Tz, now: DateTime<Utc>) -> Result<DateTime<Utc>,
         ["today"] => vec![today],
         ["tomorrow"] => vec![today + Days::new(1)],
         [day] if weekday(day).is_some() => coming().filter(|date| Some(date.weekday()) == weekday(day)).collect(),
+        ["next", day] if weekday(day).is_some() => {
+            coming().skip(1).filter(|date| Some(date.weekday()) == weekday(day)).collect()
+        }
+        [day, ref date @ ..] if weekday(day).is_some() => {
+            let dates = worded_dates(date, today.year()).ok_or_else(unknown)?;
+            dates.into_iter().filter(|date| Some(date.weekday()) == weekday(day)).collect()
+        }
         [date] => vec![numeric_date(date)?.ok_or_else(unknown)?],
         _ => worded_dates(&words, today.year()).ok_or_else(unknown)?,
     };
@@ -95,7 +129,9 @@ pub fn moment(text: &str, zone: Tz, now: DateTime<Utc>) -> Result<DateTime<Utc>,
 }
 
 fn weekday(word: &str) -> Option<Weekday> {
-    word.parse().or_else(|_| word.trim_end_matches('s').parse()).ok()
+    let names = ["monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday"];
+    let stem = word.strip_suffix('s').filter(|stem| stem.len() >= 3).unwrap_or(word);
+    names.iter().find(|name| stem.len() >= 3 && name.starts_with(stem))?.parse().ok()
 }
 
 /// Takes the time of day out of the words. A bare number is an hour only after "at".
@@ -134,7 +170,9 @@ fn numeric_date(word: &str) -> Result<Option<NaiveDate>, String> {
     let readings = match numbers.as_deref() {
         Some(&[year @ 1000..=9999, month, day]) => [date(year, month, day), None],
         Some(&[first, second, year @ 1000..=9999]) => [date(year, second, first), date(year, first, second)],
-        Some([_, _] | [_, _, _]) => return Err(format!("{word} is ambiguous. Write the date as 2027-03-01.")),
+        Some([_, _] | [_, _, _]) => {
+            return Err(format!("{word} is ambiguous. Write a date as 2027-03-01, and a time as 17:30."));
+        }
         _ => return Ok(None),
     };
     match readings {

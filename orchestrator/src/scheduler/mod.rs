@@ -13,11 +13,12 @@ use crate::{
     fail_point,
     refusal::Refusal,
     schedule::{Backlog, GRACE, MOST_MISSED},
-    store::{Cause, Db, Missed, Outgoing, RunState, Store, Task},
+    store::{Cause, Db, Missed, Outgoing, Overlap, RunState, Store, Task},
 };
 
 /// The most tasks that one transaction starts, so that chats are not kept waiting.
 const BATCH: usize = 50;
+const ON_TIME: chrono::TimeDelta = chrono::TimeDelta::seconds(10);
 const STORE_RETRY: Duration = Duration::from_secs(1);
 
 pub async fn run(store: Store, groups: Groups) {
@@ -59,6 +60,16 @@ fn fire(db: &Db, groups: &Groups, task: Task, due: DateTime<Utc>, now: DateTime<
     let (plan, group) = (&task.plan, &task.group);
     let Backlog { latest, earlier } = plan.schedule.backlog(due, now);
     let next_at = plan.schedule.next_after(now);
+    // Only a regular occurrence that meets a run on time is an overlap. A last one, a wake-up that an agent set and one
+    // that is made up for after downtime have no other to stand in for them.
+    let dispensable = next_at.is_some() && plan.schedule.includes(latest) && earlier == 0 && now - latest < ON_TIME;
+    if !(dispensable && plan.overlap == Overlap::Skip) && db.is_running(task.id)? {
+        return db.save_task(&Task { waiting: true, ..task });
+    }
+    if dispensable && db.paused_since(group)?.is_some() {
+        db.pass_over(&task, latest, RunState::Skipped, "Its group is paused.")?;
+        return db.save_task(&Task { next_at, ..task });
+    }
     let too_late = plan.missed == Missed::Skip && now - latest > GRACE;
     let chat = groups.chat_for(group, plan.work.chat.as_ref());
     if earlier > 0 || too_late {

@@ -5,7 +5,7 @@ use crate::{
     config::Home,
     names::{ChatId, GroupName},
     schedule::Schedule,
-    store::{Ending, Overlap, Plan, Work},
+    store::{Ending, Plan, Work},
 };
 
 /// A task that runs at nine each day, in a real store, under a clock that the test sets.
@@ -129,6 +129,22 @@ async fn a_task_never_speaks_in_a_chat_that_its_group_has_lost() {
         daily.tick(0);
         daily.end(Ending::Answer("stays home".into()));
         assert_eq!(daily.notices(), ["stays home"]);
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn a_wake_up_and_a_run_after_downtime_wait_for_the_last_run_and_are_never_skipped() {
+    with_daily(Missed::Run, Overlap::Skip, |daily| {
+        daily.tick(0);
+        let next_at = daily.task.next_at.map(|first| first + TimeDelta::minutes(1));
+        daily.db.save_task(&Task { next_at, ..daily.task.clone() }).unwrap();
+        for minutes in [1, DAY + 60] {
+            assert_eq!(daily.tick(minutes), None);
+            daily.end(Ending::Stopped);
+            daily.tick(minutes);
+        }
+        assert_eq!(daily.history(), "stopped | stopped | running");
     })
     .await;
 }

@@ -1,6 +1,7 @@
 //! How our types are kept in columns.
 
 use chrono::{DateTime, NaiveDate, Utc};
+use creel_channels::Button;
 use creel_protocol::{ConversationId, Enclosures, Seq, Source, TurnId};
 use rusqlite::{
     Row, ToSql,
@@ -9,8 +10,8 @@ use rusqlite::{
 use serde::{Serialize, de::DeserializeOwned};
 use serde_json::Value;
 
-use super::{Attachment, Button, InputKind, InputState, Plan, Priority, Role, RunState, Work};
-use crate::names::{ApprovalId, ChatId, GroupName, HookName, QuestionId, RunId, TaskId};
+use super::{Attachment, InputKind, InputState, Plan, Priority, Role, RunState, Work};
+use crate::names::{ApprovalId, ChatId, GroupName, HookName, QuestionId, RunId, SenderId, TaskId};
 
 /// Carries a value to or from a column. It exists because neither the types nor rusqlite's traits are this crate's.
 pub struct Sql<T>(pub T);
@@ -27,7 +28,7 @@ macro_rules! columns {
 }
 
 columns!(json: false; ApprovalId, ChatId, ConversationId, GroupName, HookName, QuestionId, RunId, Seq, TaskId, TurnId);
-columns!(json: false; InputKind, InputState, NaiveDate, Priority, Role, RunState, Source);
+columns!(json: false; SenderId, InputKind, InputState, NaiveDate, Priority, Role, RunState, Source);
 columns!(json: true; Attachment, Enclosures, Plan, Vec<Button>, Vec<String>, Work);
 
 impl<T: Column> ToSql for Sql<&T> {

@@ -68,10 +68,10 @@ pub struct NewMessage<'a> {
 
 impl Db {
     /// The message that the channel has given us before under this id.
-    pub fn known_message(&self, message: &NewMessage<'_>) -> anyhow::Result<Option<Seq>> {
+    pub fn known_message(&self, group: &GroupName, chat: &ChatId, id: &str) -> anyhow::Result<Option<Seq>> {
         self.one(
             "SELECT seq FROM messages WHERE group_name = ? AND chat = ? AND external_id = ?",
-            params![Sql(message.group), Sql(message.chat), message.external_id],
+            params![Sql(group), Sql(chat), id],
             |row| row.value("seq"),
         )
     }

@@ -11,10 +11,12 @@ mod groups;
 mod inbox;
 mod messages;
 mod outbox;
+mod owners;
 mod questions;
 mod runs;
 mod tasks;
 mod turns;
+mod unsent;
 mod usage;
 mod webhooks;
 
@@ -23,12 +25,14 @@ use std::{cell::RefCell, os::unix::fs::OpenOptionsExt, path::Path, sync::Arc};
 use anyhow::{Context as _, anyhow, bail};
 pub use approvals::Approval;
 pub use audit::AuditEntry;
+pub use chats::SeenChat;
 use chrono::{DateTime, Utc};
 pub use conversations::Conversation;
 use creel_protocol::{Progress, Seq, TurnId};
 pub use inbox::{Due, InputKind, InputState, NewInput, Note, Priority, Trail};
 pub use messages::{Attachment, Message, NewMessage, Role};
-pub use outbox::{Button, Outgoing};
+pub use outbox::Outgoing;
+pub use owners::Owner;
 pub use questions::Question;
 pub use runs::{Cause, Context, PastRun, RunState, Work};
 use rusqlite::{Connection, OptionalExtension, Params, Row};
@@ -36,6 +40,7 @@ use rusqlite_migration::{M, Migrations};
 pub use tasks::{Missed, Overlap, Plan, Task};
 use tokio::sync::{Notify, broadcast, mpsc, oneshot};
 pub use turns::{Ending, OpenTurn, TurnInput};
+pub use unsent::Unsent;
 pub use usage::{CallId, Charge, DayUsage, Spent, Tokens};
 pub use webhooks::Webhook;
 
@@ -45,8 +50,11 @@ use crate::{
 };
 
 /// Only ever add to this list: users' databases have run the ones before.
-const MIGRATIONS: &[M<'static>] =
-    &[M::up(include_str!("migrations/001-messages.sql")), M::up(include_str!("migrations/002-tasks.sql"))];
+const MIGRATIONS: &[M<'static>] = &[
+    M::up(include_str!("migrations/001-messages.sql")),
+    M::up(include_str!("migrations/002-tasks.sql")),
+    M::up(include_str!("migrations/003-channels.sql")),
+];
 const BATCH: usize = 256;
 
 /// News for whoever watches a group live. A watcher that misses some reads the store again.
@@ -69,6 +77,7 @@ enum Hint {
     Work(GroupName),
     Changed(GroupName, Seq),
     Timetable,
+    Chat(ChatId),
 }
 
 /// Tells the caller whether the job's commit held.
@@ -87,14 +96,22 @@ pub struct Store {
     pub news: broadcast::Sender<News>,
     /// Rings when something may be due at another time than before.
     pub timetable: Arc<Notify>,
+    /// Chats on channels that may have a new reply, or a turn that has begun or ended.
+    pub stirred: MergeQueue<ChatId>,
 }
 
 impl Store {
     pub fn open(path: &Path) -> anyhow::Result<Self> {
         let db = Db::open(path).with_context(|| format!("cannot open {}", path.display()))?;
         let (jobs, mut receiver) = mpsc::channel::<Job>(4 * BATCH);
-        let store =
-            Self { jobs, work: MergeQueue::default(), news: broadcast::channel(1024).0, timetable: Arc::default() };
+        let store = Self {
+            jobs,
+            work: MergeQueue::default(),
+            news: broadcast::channel(1024).0,
+            timetable: Arc::default(),
+            stirred: MergeQueue::default(),
+        };
+        let stirred = store.stirred.clone();
         let (work, news, timetable) = (store.work.clone(), store.news.clone(), Arc::clone(&store.timetable));
         std::thread::Builder::new().name("store".into()).spawn(move || {
             let mut batch = Vec::new();
@@ -107,6 +124,7 @@ impl Store {
                         match hint {
                             Hint::Work(group) => work.push(group),
                             Hint::Timetable => timetable.notify_one(),
+                            Hint::Chat(chat) => stirred.push(chat),
                             Hint::Changed(group, upto) => drop(news.send(News::Changed { group, upto })),
                         }
                     }

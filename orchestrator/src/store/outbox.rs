@@ -1,9 +1,9 @@
 //! The one path for sending. Everything that Creel or an agent says to a chat comes through [`Db::send`].
 
 use chrono::{DateTime, Utc};
+use creel_channels::Button;
 use creel_protocol::{Enclosures, Seq, Source, TurnId};
 use rusqlite::params;
-use serde::{Deserialize, Serialize};
 
 use super::{Attachment, Db, InputKind, NewInput, Priority, Role, columns::Sql, now};
 use crate::{
@@ -11,17 +11,12 @@ use crate::{
     names::{ChatId, GroupName},
 };
 
-/// To press it is to send its command.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Button {
-    pub label: String,
-    pub command: String,
-}
-
 pub struct Outgoing<'a> {
     pub group: &'a GroupName,
     pub chat: &'a ChatId,
     pub role: Role,
+    /// Empty for the assistant under its own name.
+    pub sender: &'a str,
     pub text: &'a str,
     pub file: Option<&'a Attachment>,
     pub buttons: &'a [Button],
@@ -33,24 +28,35 @@ pub struct Outgoing<'a> {
 
 impl<'a> Outgoing<'a> {
     pub fn notice(group: &'a GroupName, chat: &'a ChatId, text: &'a str) -> Self {
-        Self { group, chat, role: Role::System, text, file: None, buttons: &[], turn: None, reply_to: None, key: None }
+        Self {
+            group,
+            chat,
+            role: Role::System,
+            sender: "",
+            text,
+            file: None,
+            buttons: &[],
+            turn: None,
+            reply_to: None,
+            key: None,
+        }
     }
 }
 
 impl Db {
     /// Returns `None` if this is a repeat: the same key, or the same text from the same turn to the same chat.
     pub fn send(&self, outgoing: &Outgoing<'_>) -> anyhow::Result<Option<Seq>> {
-        let Outgoing { group, chat, role, text, file, buttons, turn, reply_to, key } = outgoing;
+        let Outgoing { group, chat, role, sender, text, file, buttons, turn, reply_to, key } = outgoing;
+        let sender = if *role == Role::System { "Creel" } else { sender };
         let (group_name, chat_id, turn) = (Sql(*group), Sql(*chat), turn.as_ref().map(Sql));
         let repeats = self.count(
             "SELECT EXISTS (SELECT 1 FROM outbox WHERE key = ?)
-                 OR (? AND EXISTS (SELECT 1 FROM messages WHERE turn = ? AND +chat = ? AND text = ?))",
-            params![key, file.is_none(), turn, chat_id, text],
+                 OR (? AND EXISTS (SELECT 1 FROM messages WHERE turn = ? AND +chat = ? AND text = ? AND sender = ?))",
+            params![key, file.is_none(), turn, chat_id, text, sender],
         )?;
         if repeats > 0 {
             return Ok(None);
         }
-        let sender = if *role == Role::System { "Creel" } else { "" };
         self.execute(
             "INSERT INTO messages (group_name, chat, role, sender, text, file, at, turn, reply_to, buttons)
              VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
@@ -69,14 +75,24 @@ impl Db {
         )?;
         let seq = Seq(self.connection.last_insert_rowid());
         // A local chat is read from the store, so to commit a message is to deliver it.
-        self.execute("INSERT INTO outbox VALUES (?, ?, ?)", params![Sql(&seq), key, chat.is_local().then(now)])?;
+        self.execute(
+            "INSERT INTO outbox (seq, key, sent_at, chat) VALUES (?, ?, ?, ?)",
+            params![Sql(&seq), key, chat.is_local().then(now), Sql(&chat.whole())],
+        )?;
+        self.stir(chat);
         self.changed(group);
 
         // The chat's own conversation must know what was said there from outside it, or a reply would make no sense to it.
         let own = "SELECT count(*) FROM turns JOIN conversations ON conversations.id = conversation
                    WHERE turns.id = ? AND current AND chat = ?";
         if *role == Role::Assistant && self.count(own, params![turn, chat_id])? == 0 {
-            let (conversation, enclosures) = (&self.chat_conversation(group, chat)?, Enclosures::default());
+            let (conversation, mut enclosures) = (&self.chat_conversation(group, chat)?, Enclosures::default());
+            if let Some(turn) = outgoing.turn
+                && let Some(script) = self.script_of(turn)?
+            {
+                enclosures.shown = Some(format!("The script of {} posted this.", script.sender));
+                enclosures.data = Some(creel_protocol::text::clip(text, 4000).into_owned());
+            }
             self.add_input(&NewInput {
                 seq,
                 conversation,
@@ -110,10 +126,6 @@ impl Db {
             .iter()
             .try_for_each(|chat| self.send(&Outgoing { buttons, ..Outgoing::notice(&main, chat, text) }).map(drop))?;
         Ok(true)
-    }
-
-    pub fn unsent(&self) -> anyhow::Result<u64> {
-        self.count("SELECT count(*) FROM outbox WHERE sent_at IS NULL", [])
     }
 
     pub fn sent_in_turn(&self, turn: TurnId) -> anyhow::Result<u64> {

@@ -55,7 +55,7 @@ impl<'a> Cause<'a> {
 
 pub struct OpenRun {
     id: RunId,
-    pub task: Option<TaskId>,
+    task: Option<TaskId>,
     label: String,
     pub work: Work,
 }
@@ -115,6 +115,13 @@ impl Db {
         self.one("SELECT * FROM runs WHERE conversation = ? AND ended_at IS NULL", [Sql(&conversation)], read_open)
     }
 
+    /// The task whose run began this conversation, which goes on after a question.
+    pub fn task_of(&self, conversation: ConversationId) -> anyhow::Result<Option<TaskId>> {
+        Ok(self
+            .one("SELECT task FROM runs WHERE conversation = ?", [Sql(&conversation)], |row| row.optional("task"))?
+            .flatten())
+    }
+
     pub fn is_running(&self, task: TaskId) -> anyhow::Result<bool> {
         Ok(self.count("SELECT count(*) FROM runs WHERE task = ? AND ended_at IS NULL", [Sql(&task)])? > 0)
     }
@@ -156,7 +163,7 @@ impl Db {
         let (failed, label) = (state == RunState::Failed, &run.label);
         let mut notice = failed.then(|| format!("A run of {label} failed: {result}"));
         if let Some(id) = run.task {
-            let mut task = self.task(id)?;
+            let mut task = Task { waiting: false, ..self.task(id)? };
             task.failures = if failed { task.failures + 1 } else { 0 };
             if task.failures >= task.plan.max_failures.get() && task.next_at.is_some() && !task.paused {
                 task.paused = true;

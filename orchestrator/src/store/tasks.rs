@@ -46,6 +46,8 @@ pub struct Task {
     pub next_at: Option<DateTime<Utc>>,
     /// In a row.
     pub failures: u32,
+    /// It is due, and waits for its last run to end.
+    pub waiting: bool,
 }
 
 impl Task {
@@ -61,6 +63,7 @@ impl Task {
             paused: row.get("paused")?,
             next_at: row.optional("next_at")?,
             failures: row.get("failures")?,
+            waiting: row.get("waiting")?,
         })
     }
 }
@@ -68,7 +71,7 @@ impl Task {
 impl Db {
     pub fn add_task(&self, group: &GroupName, plan: &Plan, next_at: Option<DateTime<Utc>>) -> anyhow::Result<Task> {
         self.execute(
-            "INSERT INTO tasks VALUES (NULL, ?, ?, FALSE, ?, 0)",
+            "INSERT INTO tasks VALUES (NULL, ?, ?, FALSE, ?, 0, FALSE)",
             params![Sql(group), Sql(plan), next_at.map(Sql)],
         )?;
         self.hint(Hint::Timetable);
@@ -78,8 +81,8 @@ impl Db {
     pub fn save_task(&self, task: &Task) -> anyhow::Result<()> {
         self.hint(Hint::Timetable);
         self.execute(
-            "UPDATE tasks SET plan = ?, paused = ?, next_at = ?, failures = ? WHERE id = ?",
-            params![Sql(&task.plan), task.paused, task.next_at.map(Sql), task.failures, Sql(&task.id)],
+            "UPDATE tasks SET plan = ?, paused = ?, next_at = ?, failures = ?, waiting = ? WHERE id = ?",
+            params![Sql(&task.plan), task.paused, task.next_at.map(Sql), task.failures, task.waiting, Sql(&task.id)],
         )
         .map(drop)
     }
@@ -109,9 +112,8 @@ impl Db {
 
     /// The task that is due first, of those that are not waiting for their own last run.
     pub fn next_task(&self) -> anyhow::Result<Option<Task>> {
-        let sql = "SELECT * FROM tasks WHERE NOT paused AND next_at IS NOT NULL AND NOT (
-                       EXISTS (SELECT 1 FROM runs WHERE task = tasks.id AND ended_at IS NULL) AND plan ->> 'overlap' = 'wait'
-                   ) ORDER BY next_at LIMIT 1";
+        let sql =
+            "SELECT * FROM tasks WHERE NOT paused AND next_at IS NOT NULL AND NOT waiting ORDER BY next_at LIMIT 1";
         self.one(sql, [], Task::read)
     }
 }

@@ -49,6 +49,12 @@ impl TurnInput {
         })
     }
 
+    fn bytes(&self) -> usize {
+        let Enclosures { quote, files, .. } = &self.enclosures;
+        self.text.len()
+            + quote.iter().map(|quote| quote.text.len()).chain(files.iter().map(|file| file.note.len())).sum::<usize>()
+    }
+
     fn shares_a_turn(&self) -> bool {
         self.kind == InputKind::Prompt && !self.alone
     }
@@ -87,7 +93,9 @@ impl Db {
                 id
             }
         };
-        Ok(Some(OpenTurn { id, conversation: self.conversation(conversation)?, inputs: self.inputs_of(id)? }))
+        let conversation = self.conversation(conversation)?;
+        self.stir(&conversation.chat);
+        Ok(Some(OpenTurn { id, conversation, inputs: self.inputs_of(id)? }))
     }
 
     /// Gives a running turn as much of its conversation's waiting input as it has room for.
@@ -129,6 +137,7 @@ impl Db {
             self.send(&Outgoing { role, turn: Some(turn), ..Outgoing::notice(group, chat, text) })?;
         }
         self.changed(group);
+        self.stir(chat);
         run.map_or(Ok(()), |run| self.end_run(&run, turn, &conversation, ending))
     }
 
@@ -188,11 +197,11 @@ impl Db {
             format!("{} WHERE conversation = ? AND state = 'waiting' AND {UNSETTLED} ORDER BY seq", TurnInput::SELECT);
         let held: Vec<_> = held.iter().filter(|input| input.kind != InputKind::Context).collect();
         let (mut bytes, mut shared) =
-            (held.iter().map(|input| input.text.len()).sum::<usize>(), held.iter().all(|input| input.shares_a_turn()));
+            (held.iter().map(|input| input.bytes()).sum::<usize>(), held.iter().all(|input| input.shares_a_turn()));
         let mut inputs = Vec::new();
         for input in self.connection.prepare_cached(&sql)?.query_map([Sql(&conversation)], TurnInput::read)? {
             let (input, count) = (input?, held.len() + inputs.len());
-            bytes += input.text.len();
+            bytes += input.bytes();
             shared &= input.shares_a_turn();
             if count > 0 && !(shared && count < TURN_MESSAGES && bytes <= TURN_BYTES) {
                 break;
@@ -215,7 +224,7 @@ impl Db {
         let mut room = CONTEXT_BYTES;
         newest.retain(|input| {
             let fits = room > 0;
-            room = room.saturating_sub(input.text.len());
+            room = room.saturating_sub(input.bytes());
             fits
         });
         Ok(newest)

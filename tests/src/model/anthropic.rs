@@ -46,6 +46,8 @@ pub fn check(body: &Value) -> Result<(String, Vec<Part>), String> {
             require(unanswered.is_empty(), "`tool_result` blocks must come first, one for each `tool_use`")?;
             if block["type"] == "tool_use" {
                 require(ids.insert(block["id"].to_string()), "`tool_use` ids must be unique")?;
+            } else if block["type"] == "image" {
+                history.push(Part::Image);
             } else if message["role"] == "user" {
                 history.extend(chat_messages(block["text"].as_str().unwrap_or_default()));
             }

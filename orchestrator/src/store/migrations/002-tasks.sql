@@ -9,7 +9,8 @@ CREATE TABLE tasks (
     plan       TEXT NOT NULL,     -- JSON
     paused     INTEGER NOT NULL,
     next_at    INTEGER,           -- NULL once it has no more runs
-    failures   INTEGER NOT NULL   -- in a row
+    failures   INTEGER NOT NULL,  -- in a row
+    waiting    INTEGER NOT NULL   -- it is due, and waits for its last run to end
 ) STRICT;
 CREATE INDEX tasks_due ON tasks (next_at) WHERE NOT paused AND next_at IS NOT NULL;
 CREATE INDEX tasks_by_group ON tasks (group_name);
@@ -45,7 +46,7 @@ CREATE TABLE runs (
     result       TEXT NOT NULL,
     UNIQUE (task, due_at)         -- the claim
 ) STRICT;
-CREATE INDEX runs_open ON runs (conversation) WHERE ended_at IS NULL;
+CREATE INDEX runs_by_conversation ON runs (conversation);
 CREATE INDEX runs_open_by_task ON runs (task) WHERE ended_at IS NULL;
 CREATE INDEX runs_by_task ON runs (task, id);
 CREATE INDEX runs_by_webhook ON runs (webhook, id);
