@@ -297,7 +297,7 @@ async fn buttons_answer_questions_and_only_the_owners_approve(kind: Kind) {
     service.post(mention(&tool("ask_user", json!({"question": "Which, @channel?", "choices": choices}))));
     let question = service.shows(FAMILY, "Which, @channel?").await;
     service.post(Post { presses: true, ..Post::new(FAMILY, MEMBER, &question.buttons[6]) });
-    service.shows(FAMILY, "later message.\n").await;
+    service.shows(FAMILY, "later message.").await;
     assert_eq!(setting.model.seen()[1].last_said(), "dish 7");
     service.post(mention(&tool("ask_user", json!({"question": "Sure?", "choices": ["Of course"]}))));
     service.shows(FAMILY, "Sure?").await;

@@ -133,7 +133,9 @@ pub fn order(calls: &[(&str, Value)]) -> String {
 
 /// Makes the calls that the last message orders, and answers with their results. Echoes other messages.
 pub fn obey(seen: &Seen) -> Reply {
-    let (said, results) = (seen.said(), seen.results());
+    let said: Vec<&str> =
+        seen.said().into_iter().map(|text| text.split_once("</quote>\n").map_or(text, |(_, own)| own)).collect();
+    let results = seen.results();
     match said.last().and_then(|last| last.strip_prefix("call ")) {
         Some(calls) => Reply { calls: serde_json::from_str(calls).unwrap(), ..Reply::text("Working on it.") },
         None if results.is_empty() => Reply::text(format!("echo: {}", said.join(" | "))),
