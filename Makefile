@@ -1,13 +1,24 @@
 TARGET := $(or $(CARGO_TARGET_DIR),target)
 DIST := target/dist
+PREFIX ?= $(HOME)/.local
 # No step of a build may read standard input: `make run` hands it to the chat.
 CARGO := </dev/null cargo
 
-.PHONY: run build runner image tools test bench soak lint
+.PHONY: run up install build runner image tools test bench soak lint
 .NOTPARALLEL:
 
 run: image build
 	@$(DIST)/creel chat
+
+up:
+	@compose/up.sh
+
+install: build
+	install -D -t "$(DESTDIR)$(PREFIX)/bin" $(DIST)/creel $(DIST)/creel-runner
+	$(DIST)/creel completions bash | install -D -m 644 /dev/stdin "$(DESTDIR)$(PREFIX)/share/bash-completion/completions/creel"
+	$(DIST)/creel completions zsh | install -D -m 644 /dev/stdin "$(DESTDIR)$(PREFIX)/share/zsh/site-functions/_creel"
+	$(DIST)/creel completions fish | install -D -m 644 /dev/stdin "$(DESTDIR)$(PREFIX)/share/fish/vendor_completions.d/creel.fish"
+	sed 's|%h/.local|$(PREFIX)|' packaging/creel.service | install -D -m 644 /dev/stdin "$(DESTDIR)$(PREFIX)/share/systemd/user/creel.service"
 
 build: runner
 	@$(CARGO) build --locked --release --package creel
@@ -27,6 +38,8 @@ tools:
 	@scripts/need.sh cc:build-essential
 
 test: image runner
+	@docker compose version >/dev/null 2>&1 || scripts/need.sh docker-compose
+	@scripts/need.sh podman catatonit
 	$(CARGO) build --locked --workspace --all-features --all-targets
 	$(CARGO) test --locked --workspace --all-features --no-fail-fast
 
@@ -40,4 +53,4 @@ lint: tools
 	@scripts/need.sh shellcheck
 	$(CARGO) fmt --all --check
 	$(CARGO) clippy --locked --workspace --all-features --all-targets -- --deny warnings
-	shellcheck .ci/run images/*.sh scripts/*.sh
+	shellcheck .ci/run compose/*.sh images/*.sh scripts/*.sh

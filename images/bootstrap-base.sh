@@ -2,8 +2,6 @@
 # Makes a slim Debian image named $1 from Debian's packages, for machines that reach no registry.
 set -euo pipefail
 
-"$(dirname "$0")/../scripts/need.sh" mmdebstrap
-
 archive=$(mktemp --suffix=.tar)
 trap 'rm -f "$archive"' EXIT
 

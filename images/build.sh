@@ -30,6 +30,7 @@ if ! have "$base"; then
     echo "==> Pulling $base" >&2
     if ! timeout 300 docker pull "$base" >&2 2>/dev/null; then
       echo "==> No registry answers. Bootstrapping the base image from Debian's packages instead (about a minute)." >&2
+      ../scripts/need.sh mmdebstrap
       ./bootstrap-base.sh creel-base >&2
       base=creel-base
     fi

@@ -4,15 +4,30 @@
 
 use std::{
     ffi::{OsStr, OsString},
+    fs::{File, Metadata},
     io::{self, Read, Write},
     os::{fd::AsFd, unix::fs::fchown},
-    path::Path,
+    path::{Path, PathBuf},
 };
 
 use cap_std::fs::{Dir, MetadataExt, OpenOptions, OpenOptionsExt};
 use rustix::fs::OFlags;
 
+/// A walk reports folders below this as unreadable.
+const MAX_DEPTH: usize = 100;
+
 pub struct Folder(Dir);
+
+/// What a walk finds. Pipes, sockets and devices hold nothing, and are passed over.
+pub enum Entry {
+    Folder,
+    File(File, Metadata),
+    Link(PathBuf),
+    Unreadable(io::Error),
+}
+
+/// Is given each path from the top. For a folder, it says whether to go in.
+type Visitor<'a> = &'a mut dyn FnMut(&Path, Entry) -> io::Result<bool>;
 
 impl Folder {
     /// `path` itself must be beyond the sandbox's reach, as the source of a mount is.
@@ -22,17 +37,77 @@ impl Folder {
 
     /// A reader that ends at `limit`, even if the file grows.
     pub fn reader(&self, path: &Path, limit: u64) -> io::Result<impl Read + use<>> {
-        // Without NONBLOCK, opening a pipe would wait for a writer.
-        let flags = OFlags::NONBLOCK | OFlags::NOFOLLOW | OFlags::NOCTTY;
-        let file = self.0.open_with(path, OpenOptions::new().read(true).custom_flags(flags.bits().cast_signed()))?;
-        let metadata = file.metadata()?;
-        if !metadata.is_file() {
-            return Err(io::Error::other("it is not a regular file"));
-        }
+        let (file, metadata) = self.file(path, OpenOptions::new().read(true))?;
         if metadata.len() > limit {
             return Err(io::Error::other(format!("it has {} bytes, and the limit is {limit}", metadata.len())));
         }
         Ok(file.take(limit))
+    }
+
+    fn file(&self, path: &Path, options: &mut OpenOptions) -> io::Result<(File, Metadata)> {
+        // Without NONBLOCK, opening a pipe would wait for a writer.
+        let flags = OFlags::NONBLOCK | OFlags::NOFOLLOW | OFlags::NOCTTY;
+        let file = self.0.open_with(path, options.custom_flags(flags.bits().cast_signed()))?.into_std();
+        let metadata = file.metadata()?;
+        if !metadata.is_file() {
+            return Err(io::Error::other("it is not a regular file"));
+        }
+        Ok((file, metadata))
+    }
+
+    /// Refuses a link.
+    pub fn folder(&self, name: &Path) -> io::Result<Self> {
+        let flags = OFlags::DIRECTORY | OFlags::NOFOLLOW;
+        let opened = self.0.open_with(name, OpenOptions::new().read(true).custom_flags(flags.bits().cast_signed()))?;
+        Ok(Self(Dir::from_std_file(opened.into_std())))
+    }
+
+    /// Visits everything beneath it, and follows no link, even while a sandbox is changing it.
+    pub fn walk(&self, visit: Visitor<'_>) -> io::Result<()> {
+        self.walk_from(Path::new(""), visit)
+    }
+
+    fn walk_from(&self, top: &Path, visit: Visitor<'_>) -> io::Result<()> {
+        for child in self.0.entries()? {
+            let (name, kind) = child.and_then(|child| Ok((PathBuf::from(child.file_name()), child.file_type()?)))?;
+            let path = top.join(&name);
+            let entry = if kind.is_dir() {
+                match self.folder(&name) {
+                    Ok(_) if top.components().count() == MAX_DEPTH => Err(io::Error::other("it lies too deep")),
+                    Ok(folder) if visit(&path, Entry::Folder)? => {
+                        folder.walk_from(&path, visit)?;
+                        continue;
+                    }
+                    Ok(_) => continue,
+                    Err(error) => Err(error),
+                }
+            } else if kind.is_symlink() {
+                self.0.read_link_contents(&name).map(Entry::Link)
+            } else if kind.is_file() {
+                self.file(&name, OpenOptions::new().read(true)).map(|(file, metadata)| Entry::File(file, metadata))
+            } else {
+                continue;
+            };
+            visit(&path, entry.unwrap_or_else(Entry::Unreadable))?;
+        }
+        Ok(())
+    }
+
+    pub fn create_folder(&self, path: &Path) -> io::Result<()> {
+        self.0.create_dir_all(path)
+    }
+
+    /// Overwrites nothing. The new file can be run if `like` can, and has its time.
+    pub fn create(&self, path: &Path, like: &Metadata, mut content: impl Read) -> io::Result<()> {
+        let mode = std::os::unix::fs::MetadataExt::mode(like) & 0o755 | 0o600;
+        let (mut file, _) = self.file(path, OpenOptions::new().write(true).create_new(true).mode(mode))?;
+        io::copy(&mut content, &mut file)
+            .and_then(|_| file.set_modified(like.modified()?))
+            .inspect_err(|_| drop(self.0.remove_file(path)))
+    }
+
+    pub fn append(&self, path: &Path, bytes: &[u8]) -> io::Result<()> {
+        self.file(path, OpenOptions::new().append(true).create(true))?.0.write_all(bytes)
     }
 
     pub fn read(&self, path: &Path, limit: u64) -> io::Result<Vec<u8>> {
@@ -52,11 +127,8 @@ impl Folder {
             }
         };
         let _ = self.0.create_dir(folder);
-        let flags = OFlags::DIRECTORY | OFlags::NOFOLLOW;
-        let folder =
-            self.0.open_with(folder, OpenOptions::new().read(true).custom_flags(flags.bits().cast_signed()))?;
+        let Self(folder) = self.folder(folder.as_ref())?;
         hand_over(&folder)?;
-        let folder = Dir::from_std_file(folder.into_std());
         let _ = folder.remove_file(name);
         let mut file = folder.open_with(name, OpenOptions::new().write(true).create_new(true))?;
         hand_over(&file)?;

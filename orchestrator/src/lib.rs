@@ -9,6 +9,7 @@ mod config;
 mod confined;
 mod fail_point;
 mod gateway;
+mod import;
 mod mailbox;
 mod names;
 mod queue;
@@ -17,6 +18,7 @@ mod sandbox;
 mod schedule;
 mod scheduler;
 mod store;
+mod upkeep;
 mod wake;
 
 pub use cli::main;

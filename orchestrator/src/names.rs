@@ -116,6 +116,16 @@ impl GroupName {
         Self("main".into())
     }
 
+    /// The name that is nearest to a title.
+    pub fn like(title: &str) -> Option<Self> {
+        let plain: String =
+            unicode_normalization::UnicodeNormalization::nfkd(title).filter(char::is_ascii).take(58).collect();
+        let words = plain
+            .split(|character: char| !character.is_ascii_alphanumeric() && character != '_')
+            .filter(|word| !word.is_empty());
+        words.collect::<Vec<_>>().join("-").parse().ok()
+    }
+
     pub fn as_str(&self) -> &str {
         &self.0
     }
@@ -224,6 +234,27 @@ impl FromStr for ServiceName {
 
     fn from_str(text: &str) -> Result<Self, String> {
         slug(text, "a service").map(Self)
+    }
+}
+
+name_type! {
+    /// A Debian package, perhaps with `=version`. It is safe in a shell, and is no option of apt.
+    Package
+}
+
+impl FromStr for Package {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let name = text.trim().to_lowercase();
+        let plain = name.chars().all(|character| character.is_ascii_alphanumeric() || "+-.:=~".contains(character));
+        // To apt, a name that ends in "-" is one to remove.
+        match plain && name.len() <= 100 && name.starts_with(char::is_alphanumeric) && !name.ends_with('-') {
+            true => Ok(Self(name.into())),
+            false => Err(format!(
+                "{text:?} is not a Debian package's name; list each by itself, as in [\"ffmpeg\", \"pandoc\"]"
+            )),
+        }
     }
 }
 

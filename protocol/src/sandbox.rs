@@ -1,6 +1,8 @@
 //! Where things are, as seen from inside a sandbox.
 
 pub const RUNNER: &str = "/creel/runner";
+/// The runner's own, if it is not static.
+pub const LIBRARIES: &str = "/creel/lib";
 pub const INPUT: &str = "/creel/input";
 pub const OUTPUT: &str = "/creel/output";
 pub const TRANSCRIPTS: &str = "/creel/transcripts";

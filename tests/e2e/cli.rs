@@ -63,7 +63,7 @@ async fn a_removed_group_keeps_its_files_and_a_new_one_of_that_name_starts_empty
 
     let removed = creel.output(&["group", "remove", "work"]).await;
     let archive = removed.split_once("kept in ").unwrap().1.trim_end().trim_end_matches('.');
-    assert_eq!(creel.read(&format!("{archive}/group/workspace/file")), "precious\n");
+    assert_eq!(creel.read(&format!("{archive}/workspace/file")), "precious\n");
     until("its container is gone", async || creel.container("work").await.is_none()).await;
     creel.output(&["group", "add", "work"]).await;
     assert!(creel.messages("work").await.is_empty());

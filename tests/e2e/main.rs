@@ -4,10 +4,13 @@
 mod admin;
 mod agent;
 mod api;
+mod backup;
 mod budgets;
 mod channels;
 mod cli;
 mod crash_sweep;
+mod deploy;
+mod import;
 mod isolation;
 mod models;
 mod network;

@@ -77,12 +77,12 @@ impl Transcript {
         }
     }
 
-    /// Only the latest turn can be asked for again: the orchestrator opens no turn before the last is settled.
+    /// It is nearly always the latest. After a restore, the transcript may be some turns ahead of the database.
     pub fn end_of(&self, turn: TurnId) -> Option<&TurnEnd> {
-        match self.records.last() {
-            Some(Record::End(end)) if end.turn == turn => Some(end),
+        self.records.iter().rev().find_map(|record| match record {
+            Record::End(end) if end.turn == turn => Some(end),
             _ => None,
-        }
+        })
     }
 
     /// The messages that the latest turn has taken in.

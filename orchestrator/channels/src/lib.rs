@@ -30,6 +30,9 @@ pub trait Channel: Send + Sync {
     /// arrived only after [`Host::receive`] has returned.
     async fn listen(&self, host: &dyn Host) -> Result<Infallible, Fault>;
 
+    /// The bot's name, which shows that the credentials hold. It takes no message.
+    async fn identify(&self) -> Result<String, Fault>;
+
     fn dialect(&self) -> &'static markdown::Dialect;
 
     async fn send_text(&self, host: &dyn Host, place: &Place, text: &Text<'_>) -> Result<(), Fault>;

@@ -21,7 +21,7 @@ pub struct Received {
     pub private: bool,
     /// Unique in the chat.
     pub id: String,
-    /// Where to go on reading this place after a gap.
+    /// Where to go on reading this place after a gap. A later one is longer, or as long and greater.
     pub cursor: Option<String>,
     pub sender: Sender,
     /// Without a mention of the bot at its start.

@@ -28,7 +28,7 @@ use authorise::{Permit, authorise};
 use chrono::Utc;
 pub use commands::menu as command_menu;
 use creel_protocol::text::{clip, one_line};
-pub use receive::{Incoming, MAX_TEXT_BYTES};
+pub use receive::{Incoming, MAX_TEXT_BYTES, Wake};
 pub use reply::Reply;
 pub use tasks::{TaskFields, preview};
 pub use tools::tools_of;

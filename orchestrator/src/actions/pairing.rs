@@ -40,7 +40,8 @@ impl Actions {
 
     /// A wrong guess gets no answer, like anything else from a stranger.
     pub(super) fn pair(&self, db: &Db, seen: &SeenChat, owner: &Owner, guess: &str) -> anyhow::Result<()> {
-        let guess: String = guess.chars().filter(char::is_ascii_alphanumeric).collect::<String>().to_uppercase();
+        let guess: String =
+            guess.chars().filter(char::is_ascii_alphanumeric).take(8).collect::<String>().to_uppercase();
         let (main, chat) = (GroupName::main(), seen.chat.whole());
         if !db.guess_pairing_code()?.is_some_and(|code| code.as_bytes().ct_eq(guess.as_bytes()).into()) {
             tracing::warn!(
@@ -88,7 +89,8 @@ impl Actions {
         if let Some(owner) = bound.get(chat) {
             refuse!(Conflict, "{chat} belongs to `{owner}` already.");
         }
-        let group = group.cloned().map_or_else(|| self.free_name(title), Ok)?;
+        // Never an existing group's name: a stranger chooses the title, and could call a chat "Main".
+        let group = group.cloned().map_or_else(|| self.groups.free_name(title), Ok)?;
         match self.groups.exists(&group) {
             true => self.configure(db, &group, &GroupEdit { add: only(chat), ..GroupEdit::default() })?,
             false => self.add_group(db, &group, std::slice::from_ref(chat))?,
@@ -107,20 +109,6 @@ impl Actions {
             );
         }
         Ok(Reply::done(text))
-    }
-
-    /// Never an existing group's: a stranger chooses the title, and could call a chat "Main".
-    fn free_name(&self, title: &str) -> anyhow::Result<GroupName> {
-        let plain: String =
-            unicode_normalization::UnicodeNormalization::nfkd(title).filter(char::is_ascii).take(40).collect();
-        let words: Vec<&str> =
-            plain.split(|character: char| !character.is_ascii_alphanumeric()).filter(|word| !word.is_empty()).collect();
-        let stem = if words.is_empty() { "chat".into() } else { words.join("-") };
-        let names = [stem.clone()].into_iter().chain((2..100_000).map(|number| format!("{stem}-{number}")));
-        names
-            .filter_map(|name| name.parse().ok())
-            .find(|name| !self.groups.exists(name))
-            .ok_or_else(|| anyhow::anyhow!("no name is free"))
     }
 
     /// The channel's word for it is enough: it is the same chat, with the same people.

@@ -14,7 +14,7 @@ use crate::{
     refusal::{Kind, refuse},
     schedule::{self, Schedule},
     scheduler,
-    store::{Cause, Context, Db, Missed, Overlap, PastRun, Plan, Task, Work},
+    store::{Cause, Context, Db, MAX_FAILURES, Missed, Overlap, PastRun, Plan, Task, Work},
 };
 
 /// The most unfinished tasks that a group may have, and the most that agents may bring it to.
@@ -105,7 +105,7 @@ impl Actions {
             work: Work { chat: caller.chat_in(group).cloned(), ..Work::default() },
             missed: Missed::default(),
             overlap: Overlap::default(),
-            max_failures: const { NonZero::new(5).expect("not zero") },
+            max_failures: MAX_FAILURES,
         };
         let plan = self.fill(plan, group, fields)?;
         show(db, &db.add_task(group, &plan, plan.schedule.next_after(now))?)

@@ -1,5 +1,7 @@
 //! The one place that wires the parts together.
 
+#[cfg(target_os = "linux")]
+pub mod container;
 mod lock;
 mod logging;
 
@@ -23,6 +25,7 @@ use crate::{
     sandbox::Sandboxes,
     scheduler,
     store::Store,
+    upkeep::retention,
 };
 
 /// How long a shutdown waits for requests that are under way.
@@ -56,6 +59,10 @@ impl App {
         lock: Lock,
         listener: TcpListener,
     ) -> anyhow::Result<Self> {
+        anyhow::ensure!(
+            cfg!(target_os = "linux"),
+            "here Docker runs in a virtual machine, which file events and sockets do not reach. Run Creel with compose: see docs/deploy.md"
+        );
         // Each sandbox needs a few descriptors, and the usual soft limit is 1024.
         let most = getrlimit(Resource::Nofile).maximum;
         let _ = setrlimit(Resource::Nofile, Rlimit { current: most, maximum: most });
@@ -68,6 +75,7 @@ impl App {
         let gateway = Gateway::new(Arc::clone(&settings), groups.clone(), store.clone())?;
         let sandboxes = Sandboxes::new(Arc::clone(&settings), groups.clone(), gateway)?;
         let scheduler = scheduler::run(store.clone(), groups.clone());
+        tokio::spawn(retention::run(settings.retention, store.clone(), groups.clone()));
         let pairing = actions.first_pairing().await?;
         let address = listener.local_addr()?;
         lock.announce(address)?;

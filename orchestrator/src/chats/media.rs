@@ -16,11 +16,17 @@ use serde::Deserialize;
 use sha2::{Digest, Sha256};
 
 use super::host::Line;
-use crate::{actions::Incoming, config::private_dir, confined::Folder};
+use crate::{
+    actions::{Incoming, Wake},
+    config::private_dir,
+    confined::Folder,
+};
 
 pub const FOLDER: &str = "attachments";
 /// The most that Telegram lets a bot fetch.
 const MAX_BYTES: usize = 20 << 20;
+/// For a message that wakes nobody.
+const CONTEXT_BYTES: usize = 5 << 20;
 const PER_MESSAGE: usize = 10;
 const TRANSCRIPT_BYTES: usize = 16_000;
 /// For each download and each transcription. The channel's later messages wait meanwhile.
@@ -42,10 +48,13 @@ pub async fn fetch_all(line: &Line, incoming: &Incoming, media: &[Media]) -> Vec
 
 async fn fetch(line: &Line, incoming: &Incoming, media: &Media, name: String) -> Enclosed {
     let shown = one_line(&media.name, 300);
-    let Some(source) = &media.source else { return Enclosed { path: None, note: shown } };
+    let Some(source) = media.source.as_ref().filter(|_| incoming.wake != Wake::Never) else {
+        return Enclosed { path: None, note: shown };
+    };
     let reason = |error: anyhow::Error| line.actions.settings.redactor().text(&error.root_cause().to_string());
     let saved = async {
-        ensure!(media.bytes.is_none_or(|bytes| bytes <= MAX_BYTES as u64), "it is over the limit of 20 MiB");
+        let limit = if incoming.wake == Wake::Triggered { MAX_BYTES } else { CONTEXT_BYTES };
+        ensure!(media.bytes.is_none_or(|bytes| bytes <= limit as u64), "it is over the limit of {} MiB", limit >> 20);
         let bytes = bytes::Bytes::from(
             tokio::time::timeout(TIMEOUT, download(line, source)).await.context("it took too long")??,
         );

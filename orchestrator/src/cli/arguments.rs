@@ -1,9 +1,11 @@
 //! The commands and their flags.
 
+use std::path::PathBuf;
+
 use clap::{Args, Parser, Subcommand};
 
 use super::nouns::{ApprovalCommand, GroupCommand, OwnerCommand, TaskCommand, WebhookCommand};
-use crate::names::GroupName;
+use crate::{import::Program, names::GroupName};
 
 /// A self-hosted AI assistant that lives in your chats, with a Docker sandbox for each group.
 #[derive(Parser)]
@@ -69,6 +71,49 @@ pub enum Command {
     /// Answer what agents are asking for
     #[command(subcommand)]
     Approval(ApprovalCommand),
+    /// Check Docker, a real sandbox, the model, the channels and the home folder
+    Doctor,
+    /// Manage sandbox images
+    #[command(subcommand)]
+    Image(ImageCommand),
+    /// Write the home folder as one archive, even while Creel runs
+    Backup {
+        /// A file or a folder; by default a dated file here
+        file: Option<PathBuf>,
+        /// Include .env, the API token and the webhooks' secrets
+        #[arg(long)]
+        with_secrets: bool,
+    },
+    /// Unpack a backup into a home folder that holds nothing yet
+    Restore { file: PathBuf },
+    /// Move in from another assistant, without changing its files
+    Import(Import),
+    /// Print the completions for a shell
+    Completions { shell: clap_complete::Shell },
+}
+
+#[derive(Subcommand)]
+pub enum ImageCommand {
+    /// Build the agent image, and those of groups with `packages`
+    Build {
+        /// Fetch every package again, to get its updates
+        #[arg(long)]
+        fresh: bool,
+    },
+}
+
+#[derive(Args)]
+pub struct Import {
+    #[arg(ignore_case = true)]
+    pub from: Program,
+    /// The folder that it runs in
+    pub dir: PathBuf,
+    /// Show what would be imported, and change nothing
+    #[arg(long)]
+    pub dry_run: bool,
+    /// Where NanoClaw's allowlists are, if not in ~/.config/nanoclaw
+    #[arg(long, value_name = "DIR")]
+    pub config: Option<PathBuf>,
 }
 
 #[derive(Args)]

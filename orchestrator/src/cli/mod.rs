@@ -3,12 +3,14 @@
 mod arguments;
 mod chat;
 mod client;
+mod doctor;
 mod logs;
 mod nouns;
 mod screen;
 mod send;
 mod serve;
 mod setup;
+mod upkeep;
 
 use std::{
     io::{IsTerminal, Write},
@@ -16,8 +18,8 @@ use std::{
     sync::Arc,
 };
 
-use arguments::{Arguments, Command};
-use clap::Parser;
+use arguments::{Arguments, Command, ImageCommand};
+use clap::{CommandFactory, Parser};
 use client::Client;
 use nouns::{Preview, TaskCommand};
 
@@ -31,7 +33,12 @@ pub fn main() -> ExitCode {
     #[allow(deprecated, reason = "ring has no post-quantum key exchange, and builds in a fraction of AWS-LC's time")]
     let _ = rustls::crypto::ring::default_provider().install_default();
     let arguments = Arguments::parse();
-    let result = tokio::runtime::Runtime::new().map_err(Into::into).and_then(|runtime| {
+    let runtime = || {
+        #[cfg(target_os = "linux")]
+        crate::app::container::become_owner()?;
+        Ok(tokio::runtime::Runtime::new()?)
+    };
+    let result = runtime().and_then(|runtime| {
         let result = runtime.block_on(run(arguments));
         // A read of standard input may still be blocked.
         runtime.shutdown_background();
@@ -43,10 +50,29 @@ pub fn main() -> ExitCode {
     })
 }
 
+/// These commands need no settings, and some no home folder.
 async fn run(Arguments { command, json }: Arguments) -> anyhow::Result<ExitCode> {
-    if let Command::Task(TaskCommand::Preview(preview @ Preview { timezone: Some(zone), .. })) = &command {
-        return print_preview(preview, *zone, json);
+    match &command {
+        Command::Task(TaskCommand::Preview(preview @ Preview { timezone: Some(zone), .. })) => {
+            return print_preview(preview, *zone, json);
+        }
+        Command::Doctor => return doctor::run(&Home::from_environment()?, json).await,
+        Command::Backup { file, with_secrets } => {
+            upkeep::backup(&Home::from_environment()?, file.as_deref(), *with_secrets)?
+        }
+        Command::Restore { file } => upkeep::restore(&Home::from_environment()?, file).await?,
+        Command::Import(import) => upkeep::import(import).await?,
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(*shell, &mut Arguments::command(), "creel", &mut script);
+            print(&String::from_utf8_lossy(&script));
+        }
+        _ => return run_with_settings(command, json).await,
     }
+    Ok(ExitCode::SUCCESS)
+}
+
+async fn run_with_settings(command: Command, json: bool) -> anyhow::Result<ExitCode> {
     let home = Home::from_environment()?;
     let mut settings = match Settings::load(&home) {
         Err(error) if !matches!(command, Command::Serve) && Holder::find(&home).await?.is_some() => {
@@ -75,6 +101,14 @@ async fn run(Arguments { command, json }: Arguments) -> anyhow::Result<ExitCode>
         Command::Chat { group } => return serve::meanwhile(&home, settings, |remote| send::piped(remote, group)).await,
         Command::Send(send) => return send::run(&home, settings, send).await,
         Command::Logs { group, follow } => return logs::run(&home, settings, &group, follow).await,
+        Command::Image(ImageCommand::Build { fresh }) => {
+            return upkeep::build_images(&home, &settings, fresh).await.map(|()| ExitCode::SUCCESS);
+        }
+        Command::Doctor
+        | Command::Backup { .. }
+        | Command::Restore { .. }
+        | Command::Import(_)
+        | Command::Completions { .. } => unreachable!("`run` has dealt with these"),
         Command::Status => Action::Status {},
         Command::Usage { group, days } => Action::Usage { group, days: Some(days) },
         Command::Audit { limit } => Action::Audit { limit: Some(limit) },

@@ -31,7 +31,7 @@ pub enum GroupCommand {
     Pause { group: GroupName },
     /// Answer a paused group's messages
     Resume { group: GroupName },
-    /// Stop a group's work, and move its files to state/removed
+    /// Stop a group's work, and move its files to groups/.removed
     Remove { group: GroupName },
 }
 

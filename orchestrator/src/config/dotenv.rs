@@ -14,9 +14,13 @@ pub struct Line {
 }
 
 /// An error gives the line and never the value, which may be a secret.
-pub fn parse(text: &str) -> Result<Vec<Line>, (usize, &'static str)> {
+pub fn lines(text: &str) -> impl Iterator<Item = Result<Line, (usize, &'static str)>> {
     let lines = text.lines().map(str::trim).zip(1..).filter(|(line, _)| !line.is_empty() && !line.starts_with('#'));
-    lines.map(|(line, number)| parse_line(line, number).map_err(|problem| (number, problem))).collect()
+    lines.map(|(line, number)| parse_line(line, number).map_err(|problem| (number, problem)))
+}
+
+fn parse(text: &str) -> Result<Vec<Line>, (usize, &'static str)> {
+    lines(text).collect()
 }
 
 fn parse_line(line: &str, number: usize) -> Result<Line, &'static str> {

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::{Mount, Network, budget::GroupBudget};
-use crate::names::{ChatId, SenderId, ServiceName};
+use crate::names::{ChatId, Package, SenderId, ServiceName};
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -16,6 +16,8 @@ pub struct GroupSettings {
     pub requires_trigger: Option<bool>,
     pub model: Option<String>,
     pub image: Option<String>,
+    /// Debian packages to add to the image.
+    pub packages: Vec<Package>,
     pub network: Network,
     pub services: Vec<ServiceName>,
     pub mounts: Vec<Mount>,

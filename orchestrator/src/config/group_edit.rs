@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use toml_edit::{Array, DocumentMut, InlineTable, Item, TableLike, Value};
 
 use super::{GroupSettings, HostRule, Money, Mount, values::expand_tilde};
-use crate::names::{ChatId, GroupName, SenderId, ServiceName};
+use crate::names::{ChatId, GroupName, Package, SenderId, ServiceName};
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
@@ -31,6 +31,7 @@ pub struct Entries {
     pub network: Vec<HostRule>,
     pub services: Vec<ServiceName>,
     pub mounts: Vec<Mount>,
+    pub packages: Vec<Package>,
 }
 
 impl GroupEdit {
@@ -43,13 +44,16 @@ impl GroupEdit {
     pub fn describe(&self) -> Vec<String> {
         let Self { group: _, add, remove, model, image, trigger, requires_trigger, budget_tokens, budget_money } = self;
         let mut lines = Vec::new();
-        for (verb, Entries { chats, senders, network, services, mounts }) in [("remove", remove), ("add", add)] {
+        for (verb, Entries { chats, senders, network, services, mounts, packages }) in
+            [("remove", remove), ("add", add)]
+        {
             lines.extend(chats.iter().map(|chat| format!("{verb} the chat {chat}")));
             lines.extend(senders.iter().map(|sender| {
                 format!("{verb} the allowed sender {sender} (with any listed, no other member is heard)")
             }));
             lines.extend(network.iter().map(|rule| format!("{verb} the network rule {rule}")));
             lines.extend(services.iter().map(|service| format!("{verb} the service {service}")));
+            lines.extend(packages.iter().map(|package| format!("{verb} the Debian package {package}")));
             lines.extend(mounts.iter().map(|mount| {
                 let name = mount.name.iter().map(|name| format!(", named {name:?}")).collect::<String>();
                 format!("{verb} the mount {:?}, {}{name}", mount.path, mount.access())
@@ -71,6 +75,7 @@ impl GroupEdit {
         edit_list(table, "senders", old.senders.as_deref().unwrap_or_default(), (&add.senders, &remove.senders))?;
         edit_list(table, "network", &old.network.0, (&add.network, &remove.network))?;
         edit_list(table, "services", &old.services, (&add.services, &remove.services))?;
+        edit_list(table, "packages", &old.packages, (&add.packages, &remove.packages))?;
         edit_list(table, "mounts", &old.mounts, (&add.mounts, &remove.mounts))?;
         for (key, text) in [("model", &self.model), ("image", &self.image), ("trigger", &self.trigger)] {
             match text.as_deref().map(str::trim) {
@@ -137,6 +142,14 @@ fn edit_list<T: Entry>(
     add.iter().for_each(|entry| list.push(entry.value()));
     set(table, key, list.into());
     Ok(())
+}
+
+/// For `creel.toml`, whose `mount_roots` have the form of a group's `mounts`.
+pub fn add_mounts(document: &mut DocumentMut, key: &str, mounts: &[Mount]) {
+    let table = document.as_table_mut();
+    let mut list = table.get(&spelling(table, key)).and_then(Item::as_array).cloned().unwrap_or_default();
+    mounts.iter().for_each(|mount| list.push(mount.value()));
+    set(table, key, list.into());
 }
 
 /// The key as the file has it.

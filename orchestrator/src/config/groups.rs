@@ -15,9 +15,9 @@ use crate::{
     refusal::{Kind, refuse},
 };
 
-const GROUP_TOML: &str = include_str!("../../../groups/main/group.toml");
-const MAIN_INSTRUCTIONS: &str = include_str!("../../../groups/main/AGENTS.md");
-const GLOBAL_INSTRUCTIONS: &str = include_str!("../../../groups/global/AGENTS.md");
+const GROUP_TOML: &str = include_str!("../../embedded/groups/main/group.toml");
+const MAIN_INSTRUCTIONS: &str = include_str!("../../embedded/groups/main/AGENTS.md");
+const GLOBAL_INSTRUCTIONS: &str = include_str!("../../embedded/groups/global/AGENTS.md");
 const INSTRUCTIONS_BYTES: usize = 100_000;
 const SAVING_TIME: std::time::Duration = std::time::Duration::from_secs(2);
 
@@ -199,17 +199,27 @@ impl Groups {
         create_folder(&self.home.group(name), &[("AGENTS.md", ""), ("group.toml", GROUP_TOML)])
     }
 
-    /// Moves the group's folder and its state to `state/removed/<label>`, and returns that folder.
+    /// A name like `title` that no group has.
+    pub fn free_name(&self, title: &str) -> anyhow::Result<GroupName> {
+        let stem = GroupName::like(title).map_or("chat".into(), |name| name.to_string());
+        let names = [stem.clone()].into_iter().chain((2..100_000).map(|number| format!("{stem}-{number}")));
+        names.filter_map(|name| name.parse().ok()).find(|name| !self.exists(name)).context("no name is free")
+    }
+
+    /// Moves the group's folder to `groups/.removed/<label>`, which it returns, and its state to `state/removed/<label>`.
+    /// Under compose those are two disks.
     pub fn archive(&self, name: &GroupName, label: &str) -> anyhow::Result<PathBuf> {
-        let archive = self.home.state("removed").join(label);
-        private_dir(&archive)?;
-        for (from, to) in [(self.home.group(name), "group"), (self.home.group_state(name), "state")] {
+        let archive = self.home.groups().join(".removed");
+        for (from, to) in
+            [(self.home.group(name), &archive), (self.home.group_state(name), &self.home.state("removed"))]
+        {
             if from.exists() {
-                fs::rename(&from, archive.join(to)).with_context(|| format!("cannot move {}", from.display()))?;
+                private_dir(to)?;
+                fs::rename(&from, to.join(label)).with_context(|| format!("cannot move {}", from.display()))?;
             }
         }
         self.good.lock().unwrap_or_else(PoisonError::into_inner).remove(name);
-        Ok(archive)
+        Ok(archive.join(label))
     }
 }
 

@@ -13,7 +13,7 @@ use creel_channels::Account;
 use serde::Deserialize;
 
 use super::{
-    Credential, Env, GroupSettings, Home, Mount, Price, Provider, Redactor, Secret, Service, Span, WebUrl,
+    Credential, Env, GroupSettings, Home, Mount, Price, Provider, Redactor, Retention, Secret, Service, Span, WebUrl,
     budget::Budget,
     channels::{self, Transcription},
     model::ProviderName,
@@ -25,6 +25,9 @@ use super::{
 };
 
 use crate::names::ServiceName;
+
+/// The default image, which Creel can build.
+pub const AGENT_IMAGE: &str = "creel-agent";
 
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -48,6 +51,7 @@ struct File {
     prices: BTreeMap<String, Price>,
     services: BTreeMap<ServiceName, ServiceTable>,
     mount_roots: Vec<Mount>,
+    retention: Retention,
 }
 
 /// What one sandbox may use.
@@ -104,7 +108,8 @@ pub struct Settings {
     pub approval_timeout: Duration,
     pub resources: Resources,
     pub budget: Budget,
-    prices: BTreeMap<String, Price>,
+    pub retention: Retention,
+    pub prices: BTreeMap<String, Price>,
     pub services: BTreeMap<ServiceName, Service>,
     pub mount_rules: MountRules,
     pub accounts: Vec<Account>,
@@ -115,6 +120,24 @@ pub struct Settings {
     pub https_proxy: Option<String>,
     pub no_proxy: Option<String>,
     pub warnings: Vec<String>,
+}
+
+/// The first engine's socket that this user may use. If there is none yet, Docker's own is waited for.
+fn usual_socket(env: &Env) -> String {
+    const DOCKER: &str = "/var/run/docker.sock";
+    let runtime = env
+        .get("XDG_RUNTIME_DIR")
+        .ok()
+        .flatten()
+        .unwrap_or_else(|| format!("/run/user/{}", rustix::process::geteuid().as_raw()));
+    let sockets = [
+        DOCKER.into(),
+        format!("{runtime}/docker.sock"),
+        format!("{runtime}/podman/podman.sock"),
+        "/run/podman/podman.sock".into(),
+    ];
+    let usable = sockets.iter().find(|path| rustix::fs::access(*path, rustix::fs::Access::WRITE_OK).is_ok());
+    format!("unix://{}", usable.map_or(DOCKER, String::as_str))
 }
 
 fn process_variables() -> impl Iterator<Item = (String, String)> {
@@ -144,7 +167,7 @@ impl Settings {
         let provider = env.get("CREEL_PROVIDER")?.or(file.provider);
         let services =
             file.services.into_iter().map(|(name, table)| table.resolve(&name, &env).map(|service| (name, service)));
-        let docker_host: String = env.get("DOCKER_HOST")?.unwrap_or_else(|| "unix:///var/run/docker.sock".into());
+        let docker_host: String = env.get("DOCKER_HOST")?.unwrap_or_else(|| usual_socket(&env));
         let docker_socket = docker_host.strip_prefix("unix://").map(PathBuf::from);
         // The settings files and the groups may be links to somewhere else.
         let own = [home.root().into(), home.dotenv_file(), home.settings_file(), home.groups(), home.state("")]
@@ -161,15 +184,16 @@ impl Settings {
             provider: Provider::choose(&env, provider, env.get("CREEL_MODEL")?.or(file.model))?,
             max_steps: file.max_steps.map_or(100, NonZero::get),
             max_output_tokens: file.max_output_tokens.map_or(16_000, NonZero::get),
-            image: env.get("CREEL_IMAGE")?.or(file.image).unwrap_or_else(|| "creel-agent".into()),
+            image: env.get("CREEL_IMAGE")?.or(file.image).unwrap_or_else(|| AGENT_IMAGE.into()),
             max_sandboxes: env.get("CREEL_MAX_SANDBOXES")?.or(file.max_sandboxes).map_or(16, NonZero::get),
             idle_timeout: span(env.get("CREEL_IDLE_TIMEOUT")?.or(file.idle_timeout), 1800),
             turn_timeout: span(env.get("CREEL_TURN_TIMEOUT")?.or(file.turn_timeout), 1800),
-            orphan_timeout: span(file.orphan_timeout, 300),
+            orphan_timeout: span(env.get("CREEL_ORPHAN_TIMEOUT")?.or(file.orphan_timeout), 300),
             retry_delay: span(file.retry_delay, 1),
             approval_timeout: span(file.approval_timeout, 86_400),
             resources: file.sandbox,
             budget: file.budget,
+            retention: file.retention,
             prices: file.prices,
             services: services.collect::<anyhow::Result<_>>()?,
             mount_rules: MountRules { roots: file.mount_roots, user_home: std::env::home_dir(), own: own.collect() },

@@ -16,7 +16,7 @@ use crate::{
     config::{Groups, Settings, Span},
     fail_point,
     names::{ChatId, GroupName},
-    sandbox::{Happening, Sandbox, Sandboxes},
+    sandbox::{self, Happening, NoImage, Sandbox, Sandboxes},
     store::{Conversation, Db, Due, Ending, News, Store},
     wake::MergeQueue,
 };
@@ -169,7 +169,7 @@ impl Worker {
 
     async fn start(&mut self) {
         self.show(Some(SandboxState::Starting));
-        match self.parts.sandboxes.start(&self.group).await {
+        match self.start_or_build().await {
             Ok(sandbox) => {
                 self.parts.board.notes().start_faults.remove(&self.group);
                 self.sandbox = Some(sandbox);
@@ -185,6 +185,17 @@ impl Worker {
                 self.report(Event::StartFailed).await;
             }
         }
+    }
+
+    async fn start_or_build(&self) -> anyhow::Result<Sandbox> {
+        let (sandboxes, group) = (&self.parts.sandboxes, self.group.clone());
+        let started = sandboxes.start(&group).await;
+        let missing = started.as_ref().err().and_then(|error| error.downcast_ref::<NoImage>());
+        let Some(NoImage(image)) = missing.filter(|missing| missing.0.is_buildable()) else { return started };
+        let text = "The sandbox's image is being built, which takes a few minutes. Your messages are kept.";
+        let _ = self.parts.store.run(move |db| db.tell_waiting(&group, "build", text)).await;
+        sandboxes.images.provide(image).await?;
+        sandboxes.start(&self.group).await
     }
 
     async fn run_turn(&mut self, conversation: ConversationId) {
@@ -295,7 +306,9 @@ impl Worker {
         let (spent, due) = self.persist(move |db| Ok((ending::commit(db, &end)?, db.due(&group)?))).await;
         fail_point::reach("end-committed");
         self.sandbox.iter_mut().for_each(|sandbox| sandbox.mailbox.settle(turn));
-        spent.into_iter().for_each(|conversation| self.parts.sandboxes.discard_transcript(&self.group, conversation));
+        spent
+            .into_iter()
+            .for_each(|conversation| sandbox::discard_transcript(self.parts.groups.home(), &self.group, conversation));
         fail_point::reach("end-settled");
         self.check_settings().await;
         self.report(Event::TurnEnded(running.conversation, due)).await;

@@ -1,4 +1,4 @@
-//! The Docker engine. No other file imports bollard.
+//! Containers, through Docker's API.
 
 use std::{collections::HashMap, sync::Arc, time::Duration};
 
@@ -7,14 +7,14 @@ use bollard::{
     errors::Error,
     models::{
         ContainerCreateBody, ContainerSummaryStateEnum, HostConfig, HostConfigLogConfig, Mount, MountBindOptions,
-        MountType,
+        MountType, ResourcesUlimits,
     },
     query_parameters::{CreateContainerOptions, ListContainersOptions, LogsOptions, RemoveContainerOptions},
 };
 use futures_util::StreamExt;
 use tokio::{sync::OnceCell, time::sleep};
 
-use super::{folders::Run, log, spec::Spec};
+use super::{engine::Engine, folders::Run, images::NoImage, log, spec::Spec};
 use crate::{gateway::Lifeline, names::GroupName};
 
 const INSTALLATION: &str = "creel.installation";
@@ -35,10 +35,10 @@ pub struct Container {
 
 #[derive(Clone)]
 pub struct Docker {
-    host: String,
+    pub host: String,
     installation: String,
-    /// The client, and how many CPUs the engine has. Made at the first call that the engine answers.
-    engine: Arc<OnceCell<(bollard::Docker, f64)>>,
+    /// Known from the first call that it answers.
+    engine: Arc<OnceCell<Engine>>,
 }
 
 impl Docker {
@@ -46,17 +46,12 @@ impl Docker {
         Self { host, installation, engine: Arc::default() }
     }
 
-    async fn engine(&self) -> Result<&(bollard::Docker, f64), Error> {
-        let connect = || async {
-            let client = bollard::Docker::connect_with_host(&self.host)?.negotiate_version().await?;
-            let cpus = client.info().await?.ncpu.filter(|cpus| *cpus > 0).map_or(f64::MAX, |cpus| cpus as f64);
-            Ok((client, cpus))
-        };
-        self.engine.get_or_try_init(connect).await
+    pub async fn engine(&self) -> Result<&Engine, Error> {
+        self.engine.get_or_try_init(|| Engine::connect(&self.host)).await
     }
 
     async fn client(&self) -> Result<&bollard::Docker, Error> {
-        Ok(&self.engine().await?.0)
+        Ok(&self.engine().await?.client)
     }
 
     /// A group's container always has this name, so the engine itself refuses a second one.
@@ -65,7 +60,7 @@ impl Docker {
     }
 
     pub async fn create(&self, group: &GroupName, run: &Run, spec: &Spec) -> anyhow::Result<Container> {
-        let (client, cpus) = self.engine().await.map_err(explain)?;
+        let engine @ Engine { client, .. } = self.engine().await.map_err(explain)?;
         let container =
             Container { id: String::new(), settings: spec.digest(), run: run.id.to_string(), found_dead: false };
         let labels = [
@@ -74,7 +69,7 @@ impl Docker {
             (SETTINGS, &container.settings),
             (RUN, &container.run),
         ];
-        let body = ContainerCreateBody { labels: Some(strings(&labels)), ..hardened(spec, run, *cpus) };
+        let body = ContainerCreateBody { labels: Some(strings(&labels)), ..hardened(spec, run, engine)? };
         let name = self.name(group);
         let create = || {
             client.create_container(
@@ -92,9 +87,7 @@ impl Docker {
         }
         match (status(&created), created) {
             (_, Ok(created)) => Ok(Container { id: created.id, ..container }),
-            (Some(404), _) => {
-                Err(anyhow!("Docker has no image `{}`. Pull it, or run `make image` for creel-agent", spec.image))
-            }
+            (Some(404), _) => Err(NoImage(spec.image.clone()).into()),
             (Some(409), _) => Err(anyhow!("another container has the name {name}. Rename or remove it")),
             (_, Err(error)) => Err(explain(error)),
         }
@@ -190,10 +183,11 @@ impl Docker {
     }
 }
 
-fn hardened(spec: &Spec, run: &Run, engine_cpus: f64) -> ContainerCreateBody {
-    let mounts = spec.binds(run).map(|bind| Mount {
+fn hardened(spec: &Spec, run: &Run, engine: &Engine) -> anyhow::Result<ContainerCreateBody> {
+    let sources = spec.binds(run).map(|bind| engine.path(&bind.source)).collect::<anyhow::Result<Vec<_>>>()?;
+    let mounts = spec.binds(run).zip(sources).map(|(bind, source)| Mount {
         typ: Some(MountType::BIND),
-        source: Some(bind.source.to_string_lossy().into_owned()),
+        source: Some(source.to_string_lossy().into_owned()),
         target: Some(bind.target),
         read_only: Some(!bind.writable),
         // What is mounted beneath the source was not checked, and older engines would leave it writable.
@@ -201,7 +195,15 @@ fn hardened(spec: &Spec, run: &Run, engine_cpus: f64) -> ContainerCreateBody {
         ..Default::default()
     });
     let log_config = strings(&[("max-size", "1m"), ("max-file", "2")]);
+    // Podman's own defaults can be above what its service may grant. `nproc` counts all of a user's processes, so it is
+    // not set where it need not be.
+    let ulimits = ["nofile", "nproc"].map(|name| ResourcesUlimits {
+        name: Some(name.into()),
+        soft: Some(4096),
+        hard: Some(4096),
+    });
     let host_config = HostConfig {
+        ulimits: engine.is_podman.then(|| ulimits.into()),
         mounts: Some(mounts.collect()),
         // Files in a tmpfs count against the memory limit.
         tmpfs: Some(strings(&[("/tmp", &format!("rw,exec,nosuid,nodev,mode=1777,size={}", spec.memory_bytes / 2))])),
@@ -212,24 +214,25 @@ fn hardened(spec: &Spec, run: &Run, engine_cpus: f64) -> ContainerCreateBody {
         init: Some(true),
         memory: Some(spec.memory_bytes),
         memory_swap: Some(spec.memory_bytes),
-        nano_cpus: Some((spec.cpus.min(engine_cpus) * 1e9) as i64),
+        nano_cpus: Some((spec.cpus.min(engine.cpus) * 1e9) as i64),
         pids_limit: Some(spec.processes.into()),
         log_config: Some(HostConfigLogConfig { typ: Some("json-file".into()), config: Some(log_config) }),
         ..Default::default()
     };
-    ContainerCreateBody {
-        image: Some(spec.image.clone()),
+    let user = spec.user.inside(engine.is_rootless);
+    Ok(ContainerCreateBody {
+        image: Some(spec.image.name()),
         // An entry point of our own also discards the image's command.
         entrypoint: Some(spec.command.clone()),
         env: Some(spec.environment.clone()),
-        user: Some(format!("{}:{}", spec.user.uid, spec.user.gid)),
+        user: Some(format!("{}:{}", user.uid, user.gid)),
         working_dir: Some(creel_protocol::sandbox::WORKSPACE.into()),
         hostname: Some("sandbox".into()),
         // Beside the network mode `none`, this skips Docker's network set-up, which is half of a start's time.
         network_disabled: Some(true),
         host_config: Some(host_config),
         ..Default::default()
-    }
+    })
 }
 
 fn strings(pairs: &[(&str, &str)]) -> HashMap<String, String> {
@@ -243,7 +246,7 @@ fn status<T>(result: &Result<T, Error>) -> Option<u16> {
     }
 }
 
-fn explain(error: Error) -> anyhow::Error {
+pub fn explain(error: Error) -> anyhow::Error {
     match error {
         Error::DockerResponseServerError { message, .. } => anyhow!("Docker refused: {}", message.trim()),
         error => {

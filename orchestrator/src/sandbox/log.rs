@@ -1,7 +1,7 @@
 //! The logs of a group's past sandboxes, in one bounded file.
 
 use anyhow::Context;
-use chrono::{SecondsFormat, Utc};
+use chrono::{DateTime, SecondsFormat, Utc};
 use creel_protocol::text::tail;
 
 use crate::{
@@ -28,4 +28,11 @@ pub fn append(home: &Home, group: &GroupName, output: &str, end: &str) -> anyhow
     };
     private_dir(&home.group_state(group))?;
     write_private(&home.group_state(group).join(FILE), kept)
+}
+
+/// Each line starts with its time.
+pub fn forget(home: &Home, group: &GroupName, before: DateTime<Utc>) -> anyhow::Result<()> {
+    let (log, before) = (read(home, group)?, before.format("%FT%T").to_string());
+    let kept: String = log.split_inclusive('\n').skip_while(|line| *line < before.as_str()).collect();
+    if kept.len() < log.len() { write_private(&home.group_state(group).join(FILE), &kept) } else { Ok(()) }
 }

@@ -1,7 +1,9 @@
 //! Sandboxes: starting them, finding them again after a restart, and clearing them away.
 
 mod docker;
+mod engine;
 mod folders;
+mod images;
 mod live;
 mod log;
 mod runner;
@@ -11,13 +13,14 @@ use std::sync::Arc;
 
 use creel_protocol::{ConversationId, watch::Watcher};
 use docker::Docker;
+pub use images::{Image, Images, NoImage};
 pub use live::{Happening, Sandbox};
-pub use log::read as kept_log;
+pub use log::{forget as forget_log, read as kept_log};
 use runner::Runner;
 use spec::Spec;
 
 use crate::{
-    config::{Groups, Settings},
+    config::{Groups, Home, Settings},
     confined::Folder,
     fail_point,
     gateway::Gateway,
@@ -33,6 +36,7 @@ pub struct Sandboxes {
     gateway: Gateway,
     runner: Runner,
     watcher: Watcher,
+    pub images: Images,
 }
 
 impl Sandboxes {
@@ -40,7 +44,15 @@ impl Sandboxes {
         let home = groups.home();
         let docker = Docker::new(settings.docker_host.clone(), home.installation()?);
         let runner = Runner::install(home, settings.runner.as_deref())?;
-        Ok(Self { settings, groups, docker, gateway, runner, watcher: Watcher::default() })
+        Ok(Self {
+            images: Images::new(&settings),
+            settings,
+            groups,
+            docker,
+            gateway,
+            runner,
+            watcher: Watcher::default(),
+        })
     }
 
     pub async fn start(&self, group: &GroupName) -> anyhow::Result<Sandbox> {
@@ -113,11 +125,6 @@ impl Sandboxes {
         Ok(log::read(self.groups.home(), group)? + &live)
     }
 
-    pub fn discard_transcript(&self, group: &GroupName, conversation: ConversationId) {
-        let transcripts = Folder::open(&self.groups.home().group_state(group).join("transcripts"));
-        let _ = transcripts.and_then(|folder| folder.remove(format!("{conversation}.jsonl").as_ref()));
-    }
-
     fn spec(&self, group: &GroupName) -> anyhow::Result<Spec> {
         Spec::new(&self.settings, self.groups.home(), group, &self.groups.load(group)?.settings, &self.runner)
     }
@@ -125,4 +132,9 @@ impl Sandboxes {
     fn mailbox(&self, group: &GroupName, run: &folders::Run) -> anyhow::Result<Mailbox> {
         Mailbox::open(&run.dir, self.groups.home().group_state(group).join("set-aside"), &self.watcher)
     }
+}
+
+pub fn discard_transcript(home: &Home, group: &GroupName, conversation: ConversationId) {
+    let transcripts = Folder::open(&home.group_state(group).join("transcripts"));
+    let _ = transcripts.and_then(|folder| folder.remove(format!("{conversation}.jsonl").as_ref()));
 }

@@ -9,7 +9,7 @@ use creel_protocol::sandbox::{self, GATEWAY_ADDRESS};
 use serde::Serialize;
 use sha2::{Digest, Sha256};
 
-use super::{folders::Run, runner::Runner};
+use super::{folders::Run, images::Image, runner::Runner};
 use crate::{
     config::{GroupSettings, Home, Settings, private_dir},
     names::GroupName,
@@ -25,6 +25,11 @@ pub struct User {
 }
 
 impl User {
+    /// To a rootless engine's container, the user who runs that engine is root, and anyone else is a stranger.
+    pub fn inside(self, rootless: bool) -> Self {
+        if rootless && self.uid != STAND_IN { Self { uid: 0, gid: 0 } } else { self }
+    }
+
     /// The orchestrator's own user, so that the owner can edit what the agent writes. Never root.
     fn for_sandbox() -> Self {
         match (rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw()) {
@@ -50,7 +55,7 @@ impl Bind {
 
 #[derive(Debug, Serialize)]
 pub struct Spec {
-    pub image: String,
+    pub image: Image,
     pub command: Vec<String>,
     pub environment: Vec<String>,
     pub user: User,
@@ -90,14 +95,14 @@ impl Spec {
             environment.extend([format!("{variable}={value}"), format!("{}={value}", variable.to_lowercase())]);
         }
         let orphan_seconds = settings.orphan_timeout.as_secs().max(1).to_string();
-        let mut command: Vec<String> =
-            [sandbox::RUNNER, "serve", "--orphan-seconds", &orphan_seconds].map(Into::into).into();
+        let mut command = [runner.command(), vec!["serve".into(), "--orphan-seconds".into(), orphan_seconds]].concat();
+        binds.extend(runner.libraries.iter().map(|folder| Bind::new(folder, sandbox::LIBRARIES, false)));
         for mount in settings.mount_rules.grant_all(&group.mounts).0 {
             binds.push(Bind::new(&mount.source, &mount.target, mount.writable));
             command.extend(["--expect".into(), format!("{}:{}:{}", mount.identity.0, mount.identity.1, mount.target)]);
         }
         Ok(Self {
-            image: settings.image_of(group).into(),
+            image: Image::of(settings, group),
             command,
             environment,
             user: User::for_sandbox(),

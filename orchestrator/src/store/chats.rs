@@ -27,8 +27,11 @@ pub struct SeenChat {
 impl Db {
     /// For a thread, this notes its chat too.
     pub fn see_chat(&self, seen: &SeenChat) -> anyhow::Result<()> {
+        // A late repeat must not move a cursor back.
         let sql = "INSERT INTO chats VALUES (?, ?, ?, ?, ?) ON CONFLICT DO UPDATE
-                   SET title = excluded.title, seen_at = excluded.seen_at, cursor = coalesce(excluded.cursor, cursor)";
+                   SET title = excluded.title, seen_at = excluded.seen_at, cursor = iif(
+                       cursor IS NULL OR (length(excluded.cursor), excluded.cursor) > (length(cursor), cursor),
+                       excluded.cursor, cursor)";
         let known = self.count("SELECT count(*) FROM chats WHERE chat = ?", [Sql(&seen.chat)])? > 0;
         let whole = seen.chat.thread().map(|_| (seen.chat.whole(), None));
         for (chat, cursor) in whole.into_iter().chain([(seen.chat.clone(), seen.cursor.as_ref())]) {

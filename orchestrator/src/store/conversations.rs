@@ -61,7 +61,7 @@ impl Db {
     ) -> anyhow::Result<Conversation> {
         let id = ConversationId::generate();
         self.execute(
-            "INSERT INTO conversations VALUES (?, ?, ?, ?, ?)",
+            "INSERT INTO conversations VALUES (?, ?, ?, ?, ?, NOT ?4)",
             params![Sql(&id), Sql(group), Sql(chat), current, fork_of.as_ref().map(Sql)],
         )?;
         self.conversation(id)

@@ -172,19 +172,23 @@ impl Db {
         })
     }
 
-    /// Tells each chat that waits on this group why. A chat is told once, however long it waits and however often
-    /// Creel restarts meanwhile.
     pub fn explain_delay(&self, group: &GroupName, cause: &str) -> anyhow::Result<()> {
+        let text = format!(
+            "The sandbox cannot start: {cause}. Your messages are kept, and will be answered once this is mended."
+        );
+        self.tell_waiting(group, "delay", &text)
+    }
+
+    /// Tells each chat that waits on this group. A chat hears one notice of a kind, however long it waits and however
+    /// often Creel restarts meanwhile.
+    pub fn tell_waiting(&self, group: &GroupName, kind: &str, text: &str) -> anyhow::Result<()> {
         let sql = format!(
             "SELECT chat, min(seq) AS seq FROM inbox JOIN conversations ON id = conversation
              WHERE inbox.group_name = ? AND {UNSETTLED} GROUP BY chat"
         );
-        let text = format!(
-            "The sandbox cannot start: {cause}. Your messages are kept, and will be answered once this is mended."
-        );
         for (chat, seq) in self.all(&sql, [Sql(group)], |row| Ok((row.value("chat")?, row.value::<Seq>("seq")?)))? {
-            let key = Some(format!("delay/{seq}"));
-            self.send(&Outgoing { key, reply_to: Some(seq), ..Outgoing::notice(group, &chat, &text) })?;
+            let key = Some(format!("{kind}/{seq}"));
+            self.send(&Outgoing { key, reply_to: Some(seq), ..Outgoing::notice(group, &chat, text) })?;
         }
         Ok(())
     }

@@ -7,12 +7,15 @@ mod audit;
 mod chats;
 mod columns;
 mod conversations;
+mod file;
 mod groups;
+mod imports;
 mod inbox;
 mod messages;
 mod outbox;
 mod owners;
 mod questions;
+mod retention;
 mod runs;
 mod tasks;
 mod turns;
@@ -20,15 +23,17 @@ mod unsent;
 mod usage;
 mod webhooks;
 
-use std::{cell::RefCell, os::unix::fs::OpenOptionsExt, path::Path, sync::Arc};
+use std::{cell::RefCell, path::Path, sync::Arc};
 
-use anyhow::{Context as _, anyhow, bail};
+use anyhow::{Context as _, anyhow};
 pub use approvals::Approval;
 pub use audit::AuditEntry;
 pub use chats::SeenChat;
 use chrono::{DateTime, Utc};
 pub use conversations::Conversation;
 use creel_protocol::{Progress, Seq, TurnId};
+pub use file::{FORMAT, check, snapshot};
+pub use imports::Foreign;
 pub use inbox::{Due, InputKind, InputState, NewInput, Note, Priority, Trail};
 pub use messages::{Attachment, Message, NewMessage, Role};
 pub use outbox::Outgoing;
@@ -36,8 +41,7 @@ pub use owners::Owner;
 pub use questions::Question;
 pub use runs::{Cause, Context, PastRun, RunState, Work};
 use rusqlite::{Connection, OptionalExtension, Params, Row};
-use rusqlite_migration::{M, Migrations};
-pub use tasks::{Missed, Overlap, Plan, Task};
+pub use tasks::{MAX_FAILURES, Missed, Overlap, Plan, Task};
 use tokio::sync::{Notify, broadcast, mpsc, oneshot};
 pub use turns::{Ending, OpenTurn, TurnInput};
 pub use unsent::Unsent;
@@ -49,12 +53,6 @@ use crate::{
     wake::MergeQueue,
 };
 
-/// Only ever add to this list: users' databases have run the ones before.
-const MIGRATIONS: &[M<'static>] = &[
-    M::up(include_str!("migrations/001-messages.sql")),
-    M::up(include_str!("migrations/002-tasks.sql")),
-    M::up(include_str!("migrations/003-channels.sql")),
-];
 const BATCH: usize = 256;
 
 /// News for whoever watches a group live. A watcher that misses some reads the store again.
@@ -178,22 +176,7 @@ pub struct Db {
 
 impl Db {
     fn open(path: &Path) -> anyhow::Result<Self> {
-        // SQLite gives its other files the mode of this one.
-        if !path.exists() {
-            std::fs::OpenOptions::new().append(true).create(true).mode(0o600).open(path)?;
-        }
-        let mut connection = Connection::open(path)?;
-        connection.execute_batch("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA foreign_keys = ON")?;
-        connection.set_prepared_statement_cache_capacity(128);
-        let version: usize = connection.pragma_query_value(None, "user_version", |row| row.get(0))?;
-        if version > MIGRATIONS.len() {
-            bail!(
-                "a newer Creel wrote it (format {version}; this one reads up to {}). Upgrade Creel",
-                MIGRATIONS.len()
-            );
-        }
-        Migrations::from_slice(MIGRATIONS).to_latest(&mut connection)?;
-        Ok(Self { connection, hints: RefCell::default() })
+        Ok(Self { connection: file::open(path)?, hints: RefCell::default() })
     }
 
     /// Runs jobs in one transaction. Leaves some if SQLite ends it early, as it may on a full disk.

@@ -16,6 +16,9 @@ use crate::{
     schedule::Schedule,
 };
 
+/// The default.
+pub const MAX_FAILURES: NonZero<u32> = NonZero::new(5).expect("not zero");
+
 choice! {
     /// What becomes of an occurrence that Creel was too late for.
     Missed { Run, Skip }

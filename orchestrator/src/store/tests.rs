@@ -117,10 +117,3 @@ async fn a_job_that_fails_writes_nothing_and_spoils_no_other() {
     let kept = store.run(|db| db.messages_after(&GroupName::main(), Seq(0), 10)).await.unwrap();
     assert_eq!(kept.iter().map(|message| &message.text).collect::<Vec<_>>(), ["first", "last"]);
 }
-
-#[test]
-fn a_database_from_a_newer_creel_is_refused() {
-    let dir = tempfile::tempdir().unwrap();
-    Connection::open(dir.path().join("db")).unwrap().pragma_update(None, "user_version", 999).unwrap();
-    assert!(format!("{:#}", Store::open(&dir.path().join("db")).err().unwrap()).contains("Upgrade Creel"));
-}

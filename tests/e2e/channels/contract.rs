@@ -249,6 +249,7 @@ async fn an_outage_loses_nothing_and_status_tells_of_it(kind: Kind) {
 
     service.post(mention("during the gap"));
     service.post(Post { thread: Some(55), ..mention("thread's gap") });
+    service.post(Post { thread: Some(56), ..mention("a new thread") });
     // Only Telegram keeps a message for longer than a few minutes.
     service.change(|world| world.acknowledged.extend((0..world.posts.len()).filter(|_| kind != Kind::Telegram)));
     service.change(|world| world.offline = false);
@@ -256,8 +257,9 @@ async fn an_outage_loses_nothing_and_status_tells_of_it(kind: Kind) {
     setting.start().await;
     service.shows(FAMILY, "echo: during the gap").await;
     assert_eq!(service.shows(FAMILY, "thread's gap").await.thread, Some(55));
+    assert_eq!(service.shows(FAMILY, "a new thread").await.thread, Some(56));
     let texts = setting.settled().await;
-    assert_eq!((texts.len(), texts[1].as_str()), (4, "went"));
+    assert_eq!((texts.len(), texts[1].as_str()), (5, "went"));
 }
 
 async fn kill_9_before_the_acknowledgement_loses_and_doubles_nothing(kind: Kind) {

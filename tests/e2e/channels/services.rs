@@ -49,11 +49,15 @@ async fn a_pairing_code_limits_guesses_and_is_void_once_others_have_seen_it() {
     service.say(OWNER, OWNER, &format!("/pair {code}"));
     until("it is refused", async || creel.log().contains("telegram:7 sent a pairing code")).await;
     let code = setting.code().await;
-    service.say(FAMILY, OWNER, &format!("/pair@creel_bot {code}"));
+    service.say(FAMILY, OWNER, &format!("@Andy /pair {code}"));
     creel.hears("main", "is void").await;
     assert!(service.world.borrow().sent.is_empty() && !creel.output(&["audit"]).await.contains(&code));
 
     setting.pair().await;
+    let origin = json!({"forward_origin": {"type": "hidden_user", "date": 0, "sender_user_name": "x"}});
+    service.post(Post { more: origin, ..Post::new(OWNER, OWNER, "/register telegram:666 main") });
+    service.shows(OWNER, "echo:").await;
+    assert!(!creel.read("groups/main/group.toml").contains("666"), "a forwarded message is no command");
     service.say(600, OWNER, "/register club");
     service.shows(600, "club").await;
     service.say(FAMILY, OWNER, "/sh echo '*raw* <b>'");

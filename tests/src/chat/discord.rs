@@ -37,6 +37,7 @@ pub fn router() -> Router<Service> {
         .route("/gateway/bot", get(async |State(service): State<Service>| Json(json!({"url": socket_url(&service)}))))
         .route("/channels/{id}", get(async |Path(id): Path<u64>| Json(channel(id))))
         .route("/channels/{id}/messages", get(history).post(send))
+        .route("/users/@me", get(async || Json(user(BOT, true))))
         .route("/channels/{id}/typing", post(typing))
         .route("/interactions/{id}/{token}/callback", post(async || StatusCode::NO_CONTENT))
         .route_layer(middleware::from_fn(authorise))
@@ -190,8 +191,7 @@ async fn gateway(service: Service, mut socket: WebSocket) -> Option<()> {
                 let threads = posts.iter().enumerate().rev().filter(|(_, post)| post.thread.is_some()).map(|(index, post)| {
                     json!({"id": channel_of(post).to_string(), "type": 11, "parent_id": post.chat.to_string(), "last_message_id": snowflake(index, post).to_string()})
                 });
-                let ready =
-                    json!({"session_id": "s", "resume_gateway_url": socket_url(&service), "user": user(BOT, true)});
+                let ready = json!({"session_id": "s", "guilds": [{"id": "1", "unavailable": true}], "resume_gateway_url": socket_url(&service), "user": user(BOT, true)});
                 vec![
                     dispatch("READY", posts.len() + 1, ready),
                     dispatch("GUILD_CREATE", posts.len() + 1, json!({"threads": threads.collect::<Value>()})),

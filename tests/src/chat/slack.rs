@@ -119,8 +119,14 @@ async fn call(
                     && ts(*index, post).as_str() > string("oldest")
             });
             let start = number("ts").map(|thread| json!({"type": "message", "ts": string("ts"), "user": format!("U{}", if thread == 1 { BOT } else { 3 }), "text": EARLIER}));
+            // The messages that threads start at are older than any post.
+            let replies =
+                world.posts.iter().enumerate().rev().filter(|(_, post)| {
+                    post.chat == chat && method.ends_with("history") && string("oldest").is_empty()
+                });
+            let starts = replies.filter_map(|(index, post)| Some(json!({"type": "message", "ts": format!("{}.000000", thread_of(post)?), "latest_reply": ts(index, post)})));
             ok(
-                json!({"messages": start.into_iter().chain(posts.rev().map(|(index, post)| message(&service, index, post))).collect::<Value>()}),
+                json!({"messages": start.into_iter().chain(starts).chain(posts.rev().map(|(index, post)| message(&service, index, post))).collect::<Value>()}),
             )
         }
         "reactions.add" => {

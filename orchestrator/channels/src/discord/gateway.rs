@@ -8,7 +8,7 @@ use serde_json::Value;
 use tokio::sync::mpsc;
 use twilight_gateway::{ConfigBuilder, Intents, Message, Shard, ShardId, ShardState};
 
-use super::rest::{BAD_TOKEN, Rest};
+use super::rest::{BAD_TOKEN, Rest, call};
 use crate::{Fault, Host};
 
 const HELLO: u8 = 10;
@@ -63,6 +63,13 @@ pub async fn follow(rest: &Rest, host: &dyn Host, events: mpsc::Sender<Dispatch>
                 };
                 if dispatch.kind == "RESUMED" {
                     resumes = 0;
+                }
+                if let ("INTERACTION_CREATE", Some(id), Some(token)) =
+                    (dispatch.kind.as_str(), dispatch.data["id"].as_str(), dispatch.data["token"].as_str())
+                {
+                    // Discord allows three seconds, and never repeats a press. Type 6 only ends the button's spinner.
+                    let answer = rest.request(reqwest::Method::POST, &format!("interactions/{id}/{token}/callback"));
+                    tokio::spawn(call(answer.json(&serde_json::json!({"type": 6}))));
                 }
                 let _ = events.send(dispatch).await;
             }

@@ -2,24 +2,26 @@
 //!
 //! Discord has no acknowledgement, so each place's last committed message stands in for one.
 
-use std::{collections::HashMap, convert::Infallible};
+use std::{
+    collections::{HashMap, HashSet, VecDeque},
+    convert::Infallible,
+    time::Duration,
+};
 
-use reqwest::Method;
-use serde::Deserialize;
-use serde_json::{from_value, json};
+use serde::{Deserialize, de::IgnoredAny};
+use serde_json::{Value, from_value};
 use tokio::sync::mpsc;
 
-use super::{
-    gateway::Dispatch,
-    rest::{Rest, call},
-};
+use super::{gateway::Dispatch, rest::Rest};
 use crate::{
-    Fault, GAP_PAGES, Host, LISTENED, Media, MediaKind, Place, Quote, Received, Sender, last_listened,
+    Fault, GAP_PAGES, Host, LISTENED, Media, MediaKind, Place, Quote, Received, Sender, WAITING_EVENTS, last_listened,
     message::without_leading,
 };
 
 /// An id holds the milliseconds since this moment, above 22 other bits.
 const EPOCH_SECONDS: u64 = 1_420_070_400;
+/// A server that is unavailable does not come after a login.
+const GUILD_WAIT: Duration = Duration::from_secs(5);
 const KNOWN_CHANNELS: usize = 10_000;
 const VOICE_MESSAGE: u64 = 1 << 13;
 /// Plain messages and replies. The rest are notices of pins, joins and the like.
@@ -27,7 +29,7 @@ const SPOKEN: [u8; 2] = [0, 19];
 
 #[derive(Clone, Default, Deserialize)]
 #[serde(default)]
-struct User {
+pub struct User {
     id: String,
     username: String,
     global_name: Option<String>,
@@ -87,9 +89,14 @@ struct WithUser {
 }
 
 #[derive(Deserialize)]
+struct Ready {
+    user: User,
+    guilds: Vec<IgnoredAny>,
+}
+
+#[derive(Deserialize)]
 struct Interaction {
     id: String,
-    token: String,
     channel_id: String,
     member: Option<WithUser>,
     user: Option<User>,
@@ -124,24 +131,48 @@ struct Session<'a> {
     host: &'a dyn Host,
     me: User,
     /// Discord gives a bot a role of its name in each server, and people often mention that by mistake.
-    own_roles: Vec<String>,
+    own_roles: HashSet<String>,
     channels: HashMap<String, Channel>,
     /// An id from when the login before this one began.
     since: u64,
 }
 
 pub async fn handle(rest: &Rest, host: &dyn Host, mut events: mpsc::Receiver<Dispatch>) -> Result<Infallible, Fault> {
-    let mut session =
-        Session { rest, host, me: User::default(), own_roles: Vec::new(), channels: HashMap::new(), since: u64::MAX };
-    while let Some(Dispatch { kind, data }) = events.recv().await {
+    let mut session = Session {
+        rest,
+        host,
+        me: User::default(),
+        own_roles: HashSet::new(),
+        channels: HashMap::new(),
+        since: u64::MAX,
+    };
+    let mut held = VecDeque::new();
+    while let Some(Dispatch { kind, data }) = if held.is_empty() { events.recv().await } else { held.pop_front() } {
         let handled = match kind.as_str() {
-            "READY" => session.begin(from_value(data)?).await,
+            "READY" => {
+                // The servers follow, with the roles and threads that the gap cannot be read without.
+                let (ready, mut guilds): (Ready, Vec<Guild>) = (from_value(data)?, Vec::new());
+                while guilds.len() < ready.guilds.len()
+                    && held.len() < WAITING_EVENTS
+                    && let Ok(Some(event)) = tokio::time::timeout(GUILD_WAIT, events.recv()).await
+                {
+                    if event.kind == "GUILD_CREATE" {
+                        guilds.push(from_value(event.data).unwrap_or_default())
+                    } else {
+                        held.push_back(event)
+                    }
+                }
+                session.begin(ready.user, guilds).await
+            }
             "RESUMED" => {
                 host.connected(&session.me.username);
                 Ok(())
             }
-            "GUILD_CREATE" => session.enter(from_value(data).unwrap_or_default()).await,
-            "MESSAGE_CREATE" => session.take(from_value(data)?).await,
+            "GUILD_CREATE" => {
+                session.note_roles(&from_value(data).unwrap_or_default());
+                Ok(())
+            }
+            "MESSAGE_CREATE" => session.take(data).await,
             "INTERACTION_CREATE" => match from_value(data) {
                 Ok(interaction) => session.press(interaction).await,
                 Err(_) => Ok(()),
@@ -165,10 +196,22 @@ impl Session<'_> {
         }
     }
 
-    async fn begin(&mut self, ready: WithUser) -> Result<(), Fault> {
+    async fn begin(&mut self, me: User, guilds: Vec<Guild>) -> Result<(), Fault> {
         let (before, now) = last_listened(self.host).await?;
-        (self.me, self.since) = (ready.user, (before.saturating_sub(EPOCH_SECONDS) * 1000) << 22);
-        for (place, cursor) in self.host.followed().await? {
+        (self.me, self.since) = (me, (before.saturating_sub(EPOCH_SECONDS) * 1000) << 22);
+        guilds.iter().for_each(|guild| self.note_roles(guild));
+        let mut places = self.host.followed().await?;
+        for thread in guilds.into_iter().flat_map(|guild| guild.threads) {
+            let fresh = thread.last_message_id.and_then(|id| id.parse().ok()).is_some_and(|id: u64| id > self.since);
+            let place = Place { chat: thread.parent_id.unwrap_or_default(), thread: Some(thread.id) };
+            if fresh
+                && places.iter().any(|(known, _)| known.chat == place.chat)
+                && places.iter().all(|(known, _)| *known != place)
+            {
+                places.push((place, None));
+            }
+        }
+        for (place, cursor) in places {
             let fetched = self
                 .fetch_gap(place.thread.as_ref().unwrap_or(&place.chat), cursor.and_then(|id| id.parse().ok()))
                 .await;
@@ -179,35 +222,28 @@ impl Session<'_> {
         Ok(())
     }
 
-    /// Also reads the threads that were begun during the gap.
-    async fn enter(&mut self, guild: Guild) -> Result<(), Fault> {
+    fn note_roles(&mut self, guild: &Guild) {
         let own = guild
             .roles
-            .into_iter()
+            .iter()
             .filter(|role| role.tags.as_ref().is_some_and(|tags| tags.bot_id.as_ref() == Some(&self.me.id)));
-        let own: Vec<_> = own.map(|role| role.id).filter(|id| !self.own_roles.contains(id)).collect();
-        self.own_roles.extend(own);
-        let followed = self.host.followed().await?;
-        for thread in guild.threads {
-            let fresh = thread.last_message_id.and_then(|id| id.parse().ok()).is_some_and(|id: u64| id > self.since);
-            let in_followed = followed.iter().any(|(place, _)| Some(&place.chat) == thread.parent_id.as_ref());
-            if fresh && in_followed && followed.iter().all(|(place, _)| place.thread.as_ref() != Some(&thread.id)) {
-                self.fetch_gap(&thread.id, None).await?;
-            }
-        }
-        Ok(())
+        self.own_roles.extend(own.map(|role| role.id.clone()));
     }
 
     async fn fetch_gap(&mut self, channel: &str, cursor: Option<u64>) -> Result<(), Fault> {
         let (Ok(channel), mut after) = (channel.parse::<u64>(), cursor.unwrap_or(self.since)) else { return Ok(()) };
         for _ in 0..GAP_PAGES {
-            let mut page: Vec<Message> =
+            let mut page: Vec<Value> =
                 self.rest.get(&format!("channels/{channel}/messages?limit=100&after={after}")).await?;
-            let (number, full) = (|message: &Message| message.id.parse::<u64>().unwrap_or_default(), page.len() == 100);
+            let (number, full) = (
+                |message: &Value| message["id"].as_str().and_then(|id| id.parse::<u64>().ok()).unwrap_or_default(),
+                page.len() == 100,
+            );
             page.sort_by_key(number);
             for message in page {
                 after = number(&message);
-                self.take(message).await?;
+                let taken = self.take(message).await;
+                self.tolerate(taken)?;
             }
             if !full {
                 return Ok(());
@@ -216,7 +252,9 @@ impl Session<'_> {
         Err(Fault::Lasting(format!("More than {GAP_PAGES}00 were posted in {channel} while Creel was away")))
     }
 
-    async fn take(&mut self, mut message: Message) -> Result<(), Fault> {
+    async fn take(&mut self, message: Value) -> Result<(), Fault> {
+        let mut message: Message =
+            from_value(message).map_err(|error| Fault::Lasting(format!("One has an unknown shape ({error})")))?;
         if message.author.id == self.me.id || !SPOKEN.contains(&message.kind) {
             return Ok(());
         }
@@ -246,18 +284,9 @@ impl Session<'_> {
         self.host.receive(Received { cursor: Some(id.clone()), id, text, addressed, quote, media, ..chat }).await
     }
 
-    async fn press(
-        &mut self,
-        Interaction { id, token, channel_id, member, user, data }: Interaction,
-    ) -> Result<(), Fault> {
+    async fn press(&mut self, Interaction { id, channel_id, member, user, data }: Interaction) -> Result<(), Fault> {
         let chat = self.chat(&channel_id, &member.map(|member| member.user).or(user).unwrap_or_default()).await?;
-        self.host.receive(Received { id: id.clone(), text: data.custom_id, addressed: true, ..chat }).await?;
-        // Type 6 ends the button's spinner and changes nothing.
-        let _ = call(
-            self.rest.request(Method::POST, &format!("interactions/{id}/{token}/callback")).json(&json!({"type": 6})),
-        )
-        .await;
-        Ok(())
+        self.host.receive(Received { id, text: data.custom_id, addressed: true, ..chat }).await
     }
 
     fn readable(&self, message: &Message) -> String {
@@ -300,7 +329,7 @@ impl Session<'_> {
 }
 
 impl User {
-    fn name(&self) -> String {
+    pub fn name(&self) -> String {
         self.global_name.clone().unwrap_or_else(|| self.username.clone())
     }
 }

@@ -39,9 +39,9 @@ impl Discord {
     }
 }
 
-/// It pings nobody, and for some minutes Discord takes the same key only once.
+/// It pings nobody and has no link previews (flag 4), and for some minutes Discord takes the same key only once.
 fn payload(key: &str) -> Value {
-    json!({"allowed_mentions": {"parse": []}, "nonce": key, "enforce_nonce": true})
+    json!({"allowed_mentions": {"parse": []}, "flags": 4, "nonce": key, "enforce_nonce": true})
 }
 
 #[async_trait]
@@ -52,6 +52,10 @@ impl Channel for Discord {
             ended = gateway::follow(&self.0, host, sender) => ended,
             ended = incoming::handle(&self.0, host, events) => ended,
         }
+    }
+
+    async fn identify(&self) -> Result<String, Fault> {
+        Ok(self.0.get::<incoming::User>("users/@me").await?.name())
     }
 
     fn dialect(&self) -> &'static Dialect {

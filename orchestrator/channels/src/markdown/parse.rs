@@ -59,10 +59,14 @@ impl Writer {
             }
             Tag::CodeBlock(kind) => {
                 self.gap(1);
-                let language = if let CodeBlockKind::Fenced(info) = &kind { info.as_ref() } else { "" };
-                Some(Mark::Block(
-                    language.chars().take_while(|c| c.is_ascii_alphanumeric() || "+-".contains(*c)).take(20).collect(),
-                ))
+                let info = if let CodeBlockKind::Fenced(info) = &kind { info.as_ref() } else { "" };
+                let is_language =
+                    info.len() <= 20 && info.chars().all(|c| c.is_ascii_alphanumeric() || "+-#".contains(c));
+                if !is_language {
+                    self.write(info);
+                    self.gap(1);
+                }
+                Some(Mark::Block(if is_language { info.into() } else { String::new() }))
             }
             Tag::Link { link_type, dest_url: url, .. } | Tag::Image { link_type, dest_url: url, .. } => {
                 let bare = matches!(link_type, LinkType::Autolink | LinkType::Email) || url.is_empty();

@@ -28,7 +28,7 @@ struct Message {
     ts: String,
     thread_ts: Option<String>,
     parent_user_id: Option<String>,
-    reply_count: u32,
+    latest_reply: Option<String>,
     user: Option<String>,
     bot_id: Option<String>,
     username: Option<String>,
@@ -67,9 +67,9 @@ struct NextPage {
 }
 
 #[derive(Deserialize)]
-struct Identity {
+pub struct Identity {
     user_id: String,
-    user: String,
+    pub user: String,
 }
 
 /// A user or a channel.
@@ -115,14 +115,24 @@ impl<'a> Session<'a> {
     pub async fn begin(&mut self) -> Result<(), Fault> {
         let (before, now) = last_listened(self.host).await?;
         let mut places = self.host.followed().await?;
-        let mut next = 0;
-        while let Some((place, cursor)) = places.get(next).cloned() {
-            next += 1;
-            for message in self.missed(&place, &cursor.unwrap_or_else(|| before.to_string())).await? {
-                let thread = Place { chat: place.chat.clone(), thread: Some(message.ts.clone()) };
-                if message.reply_count > 0 && places.iter().all(|(known, _)| *known != thread) {
-                    places.push((thread, Some(message.ts.clone())));
+        // A thread may have begun meanwhile, under any recent message.
+        for chat in places
+            .iter()
+            .filter(|(place, _)| place.thread.is_none())
+            .map(|(place, _)| place.chat.clone())
+            .collect::<Vec<_>>()
+        {
+            let recent =
+                self.slack.web.get::<History>("conversations.history", &[("channel", &chat), ("limit", "100")]).await;
+            for start in self.tolerate(recent)?.unwrap_or_default().messages {
+                let thread = Place { chat: chat.clone(), thread: Some(start.ts) };
+                if start.latest_reply > Some(before.to_string()) && places.iter().all(|(known, _)| *known != thread) {
+                    places.push((thread, None));
                 }
+            }
+        }
+        for (place, cursor) in places {
+            for message in self.missed(&place, &cursor.unwrap_or_else(|| before.to_string())).await? {
                 self.take(Message { channel: place.chat.clone(), ..message }).await?;
             }
         }

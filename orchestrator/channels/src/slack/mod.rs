@@ -59,6 +59,11 @@ impl Channel for Slack {
         }
     }
 
+    async fn identify(&self) -> Result<String, Fault> {
+        self.web.socket_url().await?;
+        Ok(self.web.get::<incoming::Identity>("auth.test", &[]).await?.user)
+    }
+
     fn dialect(&self) -> &'static Dialect {
         &SLACK
     }

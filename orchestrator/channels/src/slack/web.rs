@@ -109,6 +109,13 @@ fn classify(error: SlackClientError) -> Fault {
         | "not_allowed_token_type") => Fault::Setup(format!(
             "Slack refuses a token ({code}). Check SLACK_BOT_TOKEN and SLACK_APP_TOKEN, and restart Creel"
         )),
+        "missing_scope"
+            if refusal.http_response_body.as_ref().is_some_and(|body| body.contains("connections:write")) =>
+        {
+            Fault::Setup(
+                "SLACK_APP_TOKEN lacks the scope connections:write. Make another under Basic Information".into(),
+            )
+        }
         "missing_scope" => {
             let Scope { needed } =
                 serde_json::from_str(&refusal.http_response_body.unwrap_or_default()).unwrap_or_default();

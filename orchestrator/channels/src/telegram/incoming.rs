@@ -16,6 +16,11 @@ pub fn message(message: &Message, me: &Identity) -> Option<Received> {
     // In a topic, every message is a reply to the topic's start.
     let replied = message.reply_to_message.as_deref().filter(|replied| replied.forum_topic_created.is_none());
     let (text, mentioned) = text(message, me);
+    // Someone else wrote these words, so they must not carry the sender's authority, least of all as a command.
+    let (text, forwarded) = match message.forward_origin.is_some() || message.via_bot.is_some() {
+        true => (String::new(), Some(Quote { sender: "forwarded".into(), text })),
+        false => (text, None),
+    };
     let words = without_leading(&text, &me.mention);
     let (command, rest) = words.split_at(words.find(char::is_whitespace).unwrap_or(words.len()));
     let command = match command.find('@').map(|at| command.split_at(at)) {
@@ -28,10 +33,13 @@ pub fn message(message: &Message, me: &Identity) -> Option<Received> {
         sender: sender_of(message),
         text: format!("{}{rest}", if command == "/start" { "/help" } else { command }),
         addressed: mentioned || replied.is_some_and(is_ours),
-        quote: replied.map(|replied| Quote {
-            sender: sender_of(replied).name,
-            text: message.quote.as_ref().map_or_else(|| self::text(replied, me).0, |part| part.text.clone()),
-        }),
+        quote: replied
+            .map(|replied| Quote {
+                sender: sender_of(replied).name,
+                text: message.quote.as_ref().map_or_else(|| self::text(replied, me).0, |part| part.text.clone()),
+            })
+            .filter(|_| forwarded.is_none())
+            .or(forwarded),
         media: media(message).into_iter().collect(),
         ..in_chat(&message.chat, Some(message))
     })

@@ -14,7 +14,10 @@ use frankenstein::{
         SetMyCommandsParams, SetMyNameParams,
     },
     response::MethodResponse,
-    types::{AllowedUpdate, BotCommand, ChatAction, InlineKeyboardButton, InlineKeyboardMarkup, ReplyMarkup},
+    types::{
+        AllowedUpdate, BotCommand, ChatAction, InlineKeyboardButton, InlineKeyboardMarkup, LinkPreviewOptions,
+        ReplyMarkup,
+    },
     updates::{Update, UpdateContent},
 };
 use incoming::Identity;
@@ -158,6 +161,10 @@ impl Channel for Telegram {
         }
     }
 
+    async fn identify(&self) -> Result<String, Fault> {
+        Ok(format!("@{}", self.bot.get_me().await?.result.username.unwrap_or_default()))
+    }
+
     fn dialect(&self) -> &'static Dialect {
         &TELEGRAM
     }
@@ -173,6 +180,8 @@ impl Channel for Telegram {
                 .chat_id(chat)
                 .maybe_message_thread_id(thread)
                 .text(body)
+                // Telegram would fetch any address that the agent writes, whatever the group's network rule.
+                .link_preview_options(LinkPreviewOptions::builder().is_disabled(true).build())
                 .maybe_parse_mode((!text.plain).then_some(ParseMode::Html))
                 .maybe_reply_markup(
                     (!text.buttons.is_empty()).then(|| ReplyMarkup::InlineKeyboardMarkup(keyboard.clone())),

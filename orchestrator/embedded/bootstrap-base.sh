@@ -1,0 +1,1 @@
+../../images/bootstrap-base.sh

@@ -1,0 +1,102 @@
+//! botctl: each `bots/<name>/BOT.md` is YAML front matter and then instructions.
+
+use std::{collections::BTreeMap, path::Path};
+
+use anyhow::{Context as _, anyhow};
+use chrono::Utc;
+use serde::{Deserialize, de::IgnoredAny};
+
+use super::{Files, Group, Plan, Task};
+use crate::{
+    config::{Zone, read_text},
+    names::GroupName,
+    schedule::Schedule,
+    store::{Context, Work},
+};
+
+const PROMPT: &str = "Carry out your instructions once.";
+/// For a bot that names no interval. Its task is paused like the others.
+const DEFAULT_SECONDS: u64 = 3600;
+
+#[derive(Default, Deserialize)]
+#[serde(default)]
+struct FrontMatter {
+    name: Option<String>,
+    interval_seconds: Option<u64>,
+    max_turns: Option<u64>,
+    skills_dir: Option<String>,
+    env: Option<BTreeMap<String, IgnoredAny>>,
+    #[serde(flatten)]
+    others: BTreeMap<String, IgnoredAny>,
+}
+
+pub fn read(dir: &Path, plan: &mut Plan) -> anyhow::Result<()> {
+    let bots = Some(dir.join("bots")).filter(|bots| bots.is_dir()).unwrap_or(dir.into());
+    let mut folders = creel_protocol::mailbox::names(&bots)?;
+    folders.sort();
+    for folder in folders.iter().filter(|folder| bots.join(folder).is_dir()) {
+        match bot(&bots.join(folder), folder, &mut plan.left) {
+            Ok(group) => plan.groups.push(group),
+            Err(error) => plan.left.push(format!("The bot {folder}: {error:#}.")),
+        }
+    }
+    Ok(())
+}
+
+fn bot(dir: &Path, folder: &str, left: &mut Vec<String>) -> anyhow::Result<Group> {
+    let file = creel_protocol::mailbox::names(dir)?
+        .into_iter()
+        .find(|name| name.eq_ignore_ascii_case("BOT.md"))
+        .context("it has no BOT.md")?;
+    let (front, body) = split(&read_text(&dir.join(file))?.unwrap_or_default())?;
+    // A bot that happens to be called "main" must not become the admin group.
+    let name = GroupName::like(front.name.as_deref().unwrap_or(folder)).filter(|name| !name.is_main());
+    let name =
+        name.or_else(|| GroupName::like(&format!("bot {folder}"))).context("it has no name that a group can have")?;
+    let seconds = front.interval_seconds.filter(|seconds| *seconds > 0).unwrap_or(DEFAULT_SECONDS);
+    let schedule =
+        Schedule::parse(&format!("every {seconds}s"), Zone::of_system(), Utc::now()).map_err(anyhow::Error::msg)?;
+
+    let mut leave = |what: String| left.push(format!("{name}: {what}."));
+    if front.interval_seconds != Some(seconds) {
+        leave("it has no interval, so its task has one of an hour".into());
+    }
+    front
+        .max_turns
+        .into_iter()
+        .for_each(|turns| leave(format!("max_turns = {turns}. `max_steps` in creel.toml holds for every group")));
+    front.env.iter().flatten().for_each(|(variable, _)| {
+        leave(format!("the variable {variable}. No secret enters a sandbox; define a service instead"))
+    });
+    front.others.keys().for_each(|key| leave(format!("`{key}`")));
+    let files = |folder: std::path::PathBuf| folder.is_dir().then_some(Files { folder, memory: None, except: &[] });
+    let skills = front.skills_dir.and_then(|written| {
+        let found = crate::config::expand_tilde(written.as_ref()).ok().and_then(|path| files(dir.join(path)));
+        leave(format!(
+            "the skills in {written} {}",
+            if found.is_some() { "are copied to skills/, which this Creel does not load" } else { "were not found" }
+        ));
+        found
+    });
+    let work = Work { prompt: Some(PROMPT.into()), context: Context::Isolated, ..Work::default() };
+    let (tasks, workspace) = (vec![Task::new("loop", schedule, work, true)], files(dir.join("workspace")));
+    Ok(Group { instructions: body, skills, workspace, tasks, ..Group::new(folder, name) })
+}
+
+fn split(text: &str) -> anyhow::Result<(FrontMatter, String)> {
+    let lines: Vec<&str> = text.trim_start().lines().collect();
+    let Some((_, rest)) = lines.split_first().filter(|(first, _)| first.trim() == "---") else {
+        return Ok((FrontMatter::default(), text.into()));
+    };
+    let end = rest.iter().position(|line| line.trim_end() == "---").context("its front matter has no closing ---")?;
+    let tidy = rest[..end].iter().map(|line| match line.split_once(':').filter(|_| !line.starts_with([' ', '\t'])) {
+        Some((key, value)) => format!("{}:{value}\n", key.trim().to_lowercase()),
+        None => format!("{line}\n"),
+    });
+    // Only the error's first line: the rest quotes the file, which may hold secrets.
+    let parsed: Option<FrontMatter> =
+        serde_saphyr::from_str(&format!("\n{}", tidy.collect::<String>())).map_err(|error| {
+            anyhow!("its front matter is wrong ({})", error.to_string().lines().next().unwrap_or_default())
+        })?;
+    Ok((parsed.unwrap_or_default(), rest[end + 1..].join("\n")))
+}
