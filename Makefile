@@ -4,7 +4,7 @@ PREFIX ?= $(HOME)/.local
 # No step of a build may read standard input: `make run` hands it to the chat.
 CARGO := </dev/null cargo
 
-.PHONY: run up install build runner image tools test bench soak lint
+.PHONY: run up install build runner image tools test bench recall soak lint
 .NOTPARALLEL:
 
 run: image build
@@ -38,13 +38,17 @@ tools:
 	@scripts/need.sh cc:build-essential
 
 test: image runner
-	@docker compose version >/dev/null 2>&1 || scripts/need.sh docker-compose
-	@scripts/need.sh podman catatonit
+	@scripts/test-tools.sh </dev/null
 	$(CARGO) build --locked --workspace --all-features --all-targets
 	$(CARGO) test --locked --workspace --all-features --no-fail-fast
 
 bench: image build
 	@$(CARGO) run --locked --release --package creel-tests --bin bench
+
+recall: build
+	@python3 -m venv target/tools/recall
+	@target/tools/recall/bin/pip install --quiet huggingface_hub numpy onnxruntime 'tokenizers<1'
+	@target/tools/recall/bin/python tests/recall/recall.py $(DIST)/creel
 
 soak: image build
 	@$(CARGO) run --locked --release --package creel-tests --bin soak

@@ -10,7 +10,7 @@ use std::{
 use anyhow::Context;
 use bytes::Bytes;
 use creel_protocol::sandbox::{GATEWAY, GATEWAY_ADDRESS, GATEWAY_ERROR_HEADER, GATEWAY_SOCKET, LIFELINE_PATH};
-use http_body_util::Full;
+use http_body_util::{BodyExt, Full, Limited};
 use hyper::{Request, Response, body::Incoming, header::HOST};
 use hyper_util::rt::TokioIo;
 use tokio::{
@@ -21,6 +21,7 @@ use tokio::{
 
 const RECONNECT_INTERVAL: Duration = Duration::from_millis(200);
 
+const MAX_REPLY_BYTES: usize = 16 << 20;
 const KEPT_REFUSALS: usize = 3;
 
 /// Newest first.
@@ -42,6 +43,29 @@ async fn connect_patiently() -> UnixStream {
 
 pub async fn send(request: Request<Full<Bytes>>) -> hyper::Result<Response<Incoming>> {
     send_over(connect_patiently().await, request).await
+}
+
+/// A whole reply. One that is no success is an error, in the gateway's words or the server's.
+pub async fn exchange(request: Request<Full<Bytes>>) -> anyhow::Result<(hyper::HeaderMap, Bytes)> {
+    let (head, body) = send(request).await?.into_parts();
+    let body = Limited::new(body, MAX_REPLY_BYTES)
+        .collect()
+        .await
+        .map_err(|error| anyhow::anyhow!("The reply was cut off ({error})."))?
+        .to_bytes();
+    if head.headers.contains_key(GATEWAY_ERROR_HEADER) {
+        anyhow::bail!(
+            "{}",
+            serde_json::from_slice::<serde_json::Value>(&body)?["error"]["message"].as_str().unwrap_or_default()
+        );
+    }
+    anyhow::ensure!(
+        head.status.is_success(),
+        "HTTP {}: {}",
+        head.status,
+        creel_protocol::text::one_line(&String::from_utf8_lossy(&body), 300)
+    );
+    Ok((head.headers, body))
 }
 
 async fn send_over(stream: UnixStream, mut request: Request<Full<Bytes>>) -> hyper::Result<Response<Incoming>> {

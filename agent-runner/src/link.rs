@@ -11,7 +11,7 @@ use std::{
 use creel_protocol::{
     Answer, CallNumber, ChatMessage, Output, Progress, Request, Seq, TurnEnd, TurnId, mailbox::Writer,
 };
-use tokio::sync::oneshot;
+use tokio::sync::{Notify, oneshot};
 use tokio_util::sync::CancellationToken;
 
 /// Streamed text is gathered this long, so that a fast model does not cost a file per word.
@@ -37,6 +37,7 @@ pub struct Link {
     outbox: Outbox,
     interrupted: CancellationToken,
     state: Arc<Mutex<State>>,
+    bell: Arc<Notify>,
 }
 
 #[derive(Default)]
@@ -48,11 +49,20 @@ struct State {
 
 impl Link {
     pub fn new(turn: TurnId, outbox: Outbox) -> Self {
-        Self { turn, outbox, interrupted: CancellationToken::new(), state: Arc::default() }
+        Self { turn, outbox, interrupted: CancellationToken::new(), state: Arc::default(), bell: Arc::default() }
     }
 
     pub fn offer(&self, messages: Vec<ChatMessage>) {
         lock(&self.state).offered.extend(messages);
+        self.bell.notify_one();
+    }
+
+    /// Waits for follow-ups. Cancelling this loses nothing.
+    pub async fn offered(&self) -> Vec<ChatMessage> {
+        while lock(&self.state).offered.is_empty() {
+            self.bell.notified().await;
+        }
+        self.take_offered()
     }
 
     pub fn take_offered(&self) -> Vec<ChatMessage> {

@@ -6,10 +6,13 @@ macro_rules! log {
 }
 
 mod dispatch;
+mod engines;
 mod gateway;
 mod internal;
 mod link;
+mod mcp;
 mod native;
+mod piped;
 mod shell;
 mod tools;
 mod transcript;
@@ -25,6 +28,7 @@ fn main() -> ExitCode {
             println!("creel-runner {}", env!("CARGO_PKG_VERSION"));
             return ExitCode::SUCCESS;
         }
+        ["mcp", socket] => return engines::bridge::relay(socket).map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS),
         ["serve", "--orphan-seconds", seconds, ref mounts @ ..] => {
             seconds.parse().ok().map(|seconds| (Duration::from_secs(seconds), mounts))
         }

@@ -4,13 +4,14 @@ use std::{path::Path, time::Duration};
 
 use anyhow::Context;
 use creel_protocol::{
-    Job, Outcome, ScriptJob, ScriptResult, Turn, TurnEnd,
+    Engine, Job, Outcome, ScriptJob, ScriptResult, Turn, TurnEnd,
     mailbox::MAX_ANSWER_BYTES,
     sandbox,
     text::{clip, one_line},
 };
 
 use crate::{
+    engines,
     link::Link,
     native,
     shell::{self, Streams},
@@ -63,7 +64,8 @@ async fn run_recorded(turn: Turn, warm: Option<Transcript>, link: &Link) -> anyh
 
     let work = async {
         match turn.job {
-            Job::Agent(job) => native::run(*job, &mut transcript, link).await,
+            Job::Agent(job) if job.engine == Engine::Native => native::run(*job, &mut transcript, link).await,
+            Job::Agent(job) => engines::run(*job, &mut transcript, link).await,
             Job::Script(_) if resumed => Ok(Outcome::Failed(
                 "The sandbox stopped while the command ran, so its outcome is unknown. It was not run again.".into(),
             )),

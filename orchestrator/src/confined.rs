@@ -107,7 +107,14 @@ impl Folder {
     }
 
     pub fn append(&self, path: &Path, bytes: &[u8]) -> io::Result<()> {
-        self.file(path, OpenOptions::new().append(true).create(true))?.0.write_all(bytes)
+        let (mut file, _) = self.file(path, OpenOptions::new().append(true).create(true))?;
+        self.hand_over(&file).and_then(|()| file.write_all(bytes))
+    }
+
+    /// When Creel runs as root, gives something to whoever owns this folder.
+    fn hand_over(&self, made: impl AsFd) -> io::Result<()> {
+        let owner = self.0.dir_metadata()?;
+        if rustix::process::geteuid().is_root() { fchown(made, Some(owner.uid()), Some(owner.gid())) } else { Ok(()) }
     }
 
     pub fn read(&self, path: &Path, limit: u64) -> io::Result<Vec<u8>> {
@@ -118,20 +125,12 @@ impl Folder {
 
     /// Puts a new file in `folder`, in place of anything of that name. Both belong to whoever owns this folder.
     pub fn save(&self, folder: &str, name: &str, bytes: &[u8]) -> io::Result<()> {
-        let owner = self.0.dir_metadata()?;
-        let hand_over = |made: &dyn AsFd| {
-            if rustix::process::geteuid().is_root() {
-                fchown(made, Some(owner.uid()), Some(owner.gid()))
-            } else {
-                Ok(())
-            }
-        };
         let _ = self.0.create_dir(folder);
         let Self(folder) = self.folder(folder.as_ref())?;
-        hand_over(&folder)?;
+        self.hand_over(&folder)?;
         let _ = folder.remove_file(name);
         let mut file = folder.open_with(name, OpenOptions::new().write(true).create_new(true))?;
-        hand_over(&file)?;
+        self.hand_over(&file)?;
         file.write_all(bytes).and_then(|()| file.sync_data()).inspect_err(|_| drop(folder.remove_file(name)))
     }
 

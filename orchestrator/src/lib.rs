@@ -11,6 +11,7 @@ mod fail_point;
 mod gateway;
 mod import;
 mod mailbox;
+mod memory;
 mod names;
 mod queue;
 mod refusal;

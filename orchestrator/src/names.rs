@@ -258,6 +258,11 @@ impl FromStr for Package {
     }
 }
 
+/// Thai to Myanmar, Khmer, Chinese and Japanese put no space after a word, and Korean adds particles to it.
+pub fn is_unspaced(character: char) -> bool {
+    matches!(character, '\u{e00}'..='\u{109f}' | '\u{1780}'..='\u{17ff}' | '\u{3040}'..='\u{9fff}' | '\u{ac00}'..='\u{d7af}')
+}
+
 /// The candidate that `wrong` is most likely a slip for.
 pub fn nearest<'a>(wrong: &str, candidates: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
     let score = |candidate: &str| {

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::{CallNumber, ConversationId, Seq, TurnId};
+use crate::{CallNumber, ConversationId, Kit, Seq, Skill, TurnId};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -57,7 +57,12 @@ pub struct ScriptJob {
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct AgentJob {
+    pub engine: Engine,
+    pub errand: Errand,
     pub model: Model,
+    pub kit: Kit,
+    /// The owner's date, as `2027-03-01`.
+    pub today: String,
     pub max_steps: u32,
     pub briefing: Briefing,
     /// Tools that the orchestrator carries out. The runner passes their calls on as requests.
@@ -67,10 +72,33 @@ pub struct AgentJob {
     pub messages: Vec<ChatMessage>,
 }
 
+/// What runs a turn.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Engine {
+    #[default]
+    Native,
+    ClaudeCode,
+    Codex,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Errand {
+    Answer,
+    Compact,
+    /// The conversation has ended: archive it, and save what was learned.
+    Close,
+}
+
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Model {
     pub api: Api,
     pub name: String,
+    /// For the rest of a turn in which this one fails.
+    pub fallback: Option<String>,
+    pub effort: Option<String>,
+    pub context_tokens: u32,
     pub max_output_tokens: u32,
 }
 
@@ -100,6 +128,9 @@ pub struct Briefing {
     pub facts: Vec<String>,
     pub global_instructions: String,
     pub group_instructions: String,
+    pub skills: Vec<Skill>,
+    /// For a teammate.
+    pub role: Option<String>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

@@ -2,6 +2,7 @@
 
 mod ids;
 mod input;
+mod kit;
 pub mod mailbox;
 mod output;
 pub mod sandbox;
@@ -10,7 +11,8 @@ pub mod watch;
 
 pub use ids::{CallNumber, ConversationId, Seq, TurnId};
 pub use input::{
-    AgentJob, Answer, Api, Briefing, ChatMessage, Enclosed, Enclosures, Input, Job, Model, Quote, ScriptJob, Source,
-    ToolSpec, Turn,
+    AgentJob, Answer, Api, Briefing, ChatMessage, Enclosed, Enclosures, Engine, Errand, Input, Job, Model, Quote,
+    ScriptJob, Source, ToolSpec, Turn,
 };
+pub use kit::{Kit, LOCAL_TOOLS, McpServer, Rule, Search, SearchEngine, Skill};
 pub use output::{Exit, Outcome, Output, Progress, Request, ScriptResult, TurnEnd};

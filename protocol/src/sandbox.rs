@@ -9,6 +9,8 @@ pub const TRANSCRIPTS: &str = "/creel/transcripts";
 pub const GATEWAY: &str = "/creel/gateway";
 pub const WORKSPACE: &str = "/workspace";
 pub const GLOBAL: &str = "/global";
+pub const SKILLS: &str = "/skills/own";
+pub const GLOBAL_SKILLS: &str = "/skills/global";
 pub const HOME: &str = "/home/agent";
 
 /// The socket's name within [`GATEWAY`].
@@ -21,3 +23,15 @@ pub const LIFELINE_PATH: &str = "/lifeline";
 pub const TURN_HEADER: &str = "x-creel-turn";
 /// Marks an error as the gateway's own, whose message is already fit for the chat.
 pub const GATEWAY_ERROR_HEADER: &str = "x-creel-error";
+/// The gateway's route for `web_fetch`, which takes `?url=`.
+pub const FETCH_PATH: &str = "/fetch";
+/// Where that was, after any redirects.
+pub const FINAL_URL_HEADER: &str = "x-creel-url";
+/// The loader's name within [`LIBRARIES`].
+pub const LOADER: &str = "ld.so";
+
+/// How to start the runner.
+pub fn runner_command(dynamic: bool) -> Vec<String> {
+    let loader = [format!("{LIBRARIES}/{LOADER}"), "--library-path".into(), LIBRARIES.into()];
+    loader.into_iter().filter(|_| dynamic).chain([RUNNER.into()]).collect()
+}

@@ -217,5 +217,5 @@ async fn stop_ends_the_turn_and_its_processes_and_the_conversation_goes_on() {
 
     creel.ask("main", "/new").await;
     creel.ask("main", "afresh").await;
-    assert_eq!(model.seen().last().unwrap().history, [Part::Said("afresh".into())]);
+    assert_eq!(model.seen().iter().rfind(|seen| !seen.sums_up()).unwrap().history, [Part::Said("afresh".into())]);
 }

@@ -77,6 +77,7 @@ async fn nothing_is_overwritten_and_a_damaged_archive_is_refused_before_anything
     let creel = Creel::new(None);
     creel.write(".env", "OPENAI_API_KEY=made-up");
     creel.output(&["group", "add", "home"]).await;
+    creel.output(&["group", "add", "set-aside"]).await;
     let path = |name: &str| creel.scratch.path().join(name).display().to_string();
     creel.output(&["backup", "--with-secrets", &path("whole")]).await;
     let whole = fs::read(path("whole")).unwrap();
@@ -97,7 +98,7 @@ async fn nothing_is_overwritten_and_a_damaged_archive_is_refused_before_anything
     }
     fresh.output(&["restore", &path("whole")]).await;
     assert_eq!(fresh.read(".env"), "OPENAI_API_KEY=made-up");
-    assert_has!(fresh.output(&["group", "list"]).await, "home:");
+    assert_has!(fresh.output(&["group", "list"]).await, "home:", "set-aside:");
 }
 
 /// `tests/fixtures/README.md` says what each holds. They are never changed.

@@ -28,6 +28,13 @@ pub fn dist() -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).with_file_name("target").join("dist")
 }
 
+/// What `scripts/test-tools.sh` has installed.
+pub fn tool(path: &str) -> PathBuf {
+    let path = dist().with_file_name("tools").join(path);
+    assert!(path.exists(), "{} is missing. `make test` installs it", path.display());
+    path
+}
+
 pub struct Creel {
     pub program: PathBuf,
     pub home: PathBuf,
@@ -221,6 +228,15 @@ impl Creel {
         let mut replies = self.replies(group, self.send(group, text).await).await;
         assert_eq!(replies.len(), 1, "{replies:?}");
         replies.remove(0)
+    }
+
+    /// Starts the group's sandbox, and gives Creel the minutes that it may need to build the image.
+    pub async fn warm_up(&self, group: &str) {
+        let (seq, start) = (self.send(group, "/sh echo warm").await, Instant::now());
+        let path = format!("groups/{group}/messages/{seq}?wait=10&after={}", i64::MAX);
+        while matches!(self.get(&path).await["state"].as_str(), Some("waiting" | "running")) {
+            assert!(start.elapsed() < PATIENCE * 10, "{:?}", self.texts(group, "system").await);
+        }
     }
 
     pub async fn messages(&self, group: &str) -> Vec<Value> {

@@ -43,7 +43,7 @@ pub async fn listen(router: axum::Router) -> String {
 #[macro_export]
 macro_rules! assert_has {
     ($text:expr, $($part:expr),+) => {{
-        let text = &$text;
+        let text = $text.to_string();
         $(assert!(text.contains($part), "{:?} is not in:\n{text}", $part);)+
     }};
 }

@@ -18,6 +18,7 @@ use crate::{
 };
 
 const MAX_ATTEMPTS: u32 = 7;
+const ATTEMPTS_BEFORE_FALLBACK: u32 = 2;
 const FIRST_WAIT: Duration = Duration::from_millis(500);
 /// The most that one call waits between its attempts, in all.
 const MAX_WAIT: Duration = Duration::from_secs(300);
@@ -26,6 +27,8 @@ pub struct Prompt<'a> {
     pub system: &'a System,
     pub tools: &'a [ToolSpec],
     pub history: Vec<Entry<'a>>,
+    /// The reply is not for the chat, so it is not streamed.
+    pub quiet: bool,
 }
 
 /// Builds a reply from one API's stream.
@@ -38,21 +41,34 @@ pub trait Assembler: Default {
 }
 
 pub async fn call(model: &Model, prompt: Prompt<'_>, link: &Link) -> Result<Reply, Fault> {
-    let body = Bytes::from(match model.api {
-        Api::Anthropic => anthropic::request(model, &prompt).to_string(),
-        Api::OpenAi => openai::request(model, &prompt).to_string(),
-    });
+    let mut request = match model.api {
+        Api::Anthropic => anthropic::request(model, &prompt),
+        Api::OpenAi => openai::request(model, &prompt),
+    };
+    if let Some(fields) = request.as_object_mut() {
+        fields.retain(|key, _| key != "tools" || !prompt.tools.is_empty());
+        match (&model.effort, model.api) {
+            (Some(effort), Api::Anthropic) => {
+                fields.shift_insert(0, "output_config".into(), serde_json::json!({"effort": effort}))
+            }
+            (Some(effort), Api::OpenAi) => fields.shift_insert(0, "reasoning_effort".into(), effort.as_str().into()),
+            (None, _) => None,
+        };
+    }
+    let (body, quiet) = (Bytes::from(request.to_string()), prompt.quiet);
+    drop(request);
+    let most_attempts = if model.fallback.is_some() { ATTEMPTS_BEFORE_FALLBACK } else { MAX_ATTEMPTS };
     let (mut attempts, mut waited) = (0, Duration::ZERO);
     loop {
         let result = match model.api {
-            Api::Anthropic => attempt::<anthropic::Message>(model.api, body.clone(), link).await,
-            Api::OpenAi => attempt::<openai::Completion>(model.api, body.clone(), link).await,
+            Api::Anthropic => attempt::<anthropic::Message>(model.api, body.clone(), quiet, link).await,
+            Api::OpenAi => attempt::<openai::Completion>(model.api, body.clone(), quiet, link).await,
         };
         let Err(Fault::Passing { cause, retry_after }) = result else { return result };
         let wait = retry_after.unwrap_or(FIRST_WAIT * 2_u32.pow(attempts));
         attempts += 1;
         waited = waited.saturating_add(wait);
-        if attempts == MAX_ATTEMPTS || waited > MAX_WAIT {
+        if attempts == most_attempts || waited > MAX_WAIT {
             return Err(Fault::Passing { cause, retry_after });
         }
         let reason = format!("{cause}; trying again in {:.1} s", wait.as_secs_f32());
@@ -62,7 +78,7 @@ pub async fn call(model: &Model, prompt: Prompt<'_>, link: &Link) -> Result<Repl
     }
 }
 
-async fn attempt<A: Assembler>(api: Api, body: Bytes, link: &Link) -> Result<Reply, Fault> {
+async fn attempt<A: Assembler>(api: Api, body: Bytes, quiet: bool, link: &Link) -> Result<Reply, Fault> {
     let mut request = Request::post(api.gateway_path())
         .header(CONTENT_TYPE, "application/json")
         .header(TURN_HEADER, link.turn.to_string());
@@ -86,7 +102,8 @@ async fn attempt<A: Assembler>(api: Api, body: Bytes, link: &Link) -> Result<Rep
     let mut events = std::pin::pin!(SseStream::new(body));
     while let Some(Ok(event)) = events.next().await {
         if let Some(data) = event.data.filter(|data| !data.trim().is_empty()) {
-            link.stream_text(&filter.push(&assembler.push(&data)?));
+            let text = assembler.push(&data)?;
+            link.stream_text(&filter.push(if quiet { "" } else { &text }));
         }
     }
     assembler.finish()

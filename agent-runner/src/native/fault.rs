@@ -20,6 +20,10 @@ pub enum Fault {
         repair: Repair,
         notice: String,
     },
+    /// The request is larger than the model's context.
+    Full,
+    /// The API does not have this model.
+    NoModel(String),
     Lasting(String),
 }
 
@@ -85,7 +89,7 @@ impl Fault {
         } else if invalid
             && mentions(&["prompt is too long", "context length", "context_length", "context window", "context size"])
         {
-            Self::Lasting("This conversation no longer fits in the model's context. Send /new to start another.".into())
+            Self::Full
         } else if invalid && mentions(&["signature", "thinking", "reasoning"]) {
             Self::Repairable { repair: Repair::Thinking, notice: rejected }
         } else if status == 413 || ((invalid || status == 500) && mentions(&["image"])) {
@@ -100,15 +104,21 @@ impl Fault {
         } else if matches!(status, 401 | 403) {
             Self::Lasting(format!("The model's API refused the key. Check it in .env, then restart Creel.{said}"))
         } else if status == 404 {
-            Self::Lasting(format!("The API does not know this model. Check CREEL_MODEL and the base URL.{said}"))
+            Self::NoModel(format!("The API does not know this model. Check CREEL_MODEL and the base URL.{said}"))
         } else {
             Self::Lasting(rejected)
         }
     }
 
+    /// Whether another model might do better.
+    pub fn is_the_models(&self) -> bool {
+        matches!(self, Self::Passing { .. } | Self::NoModel(_))
+    }
+
     pub fn into_notice(self) -> String {
         match self {
-            Self::Lasting(notice) | Self::Repairable { notice, .. } => notice,
+            Self::Full => "This does not fit in the model's context, even after compacting. Send less, or /new.".into(),
+            Self::Lasting(notice) | Self::NoModel(notice) | Self::Repairable { notice, .. } => notice,
             Self::Passing { cause, retry_after } => {
                 let minutes = retry_after.map_or(0, |wait| wait.as_secs().div_ceil(60));
                 let when = if minutes > 1 { format!("in {minutes} minutes") } else { "later".into() };
@@ -146,7 +156,9 @@ mod tests {
             (404, r#"{"error":"model 'x' not found"}"#, "model 'x' not found"),
             (400, "<html>", "HTTP 400"),
         ] {
-            let Fault::Lasting(notice) = fault(status, &[], body) else { panic!("{body} is not lasting") };
+            let fault = fault(status, &[], body);
+            assert!(matches!(fault, Fault::Lasting(_) | Fault::Full | Fault::NoModel(_)), "{body} is not lasting");
+            let notice = fault.into_notice();
             assert!(notice.contains(remedy) && !notice.contains(['{', '<']), "{notice}");
         }
     }

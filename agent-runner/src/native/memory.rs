@@ -14,7 +14,7 @@ const MEMORY_BYTES: u64 = 24_000;
 /// Records any change at a turn's start, and returns the text for the system prompt.
 pub fn recall(transcript: &mut Transcript) -> anyhow::Result<Option<String>> {
     if transcript.turn_records().len() == 1 {
-        let text: String = [sandbox::GLOBAL, sandbox::WORKSPACE].into_iter().filter_map(read).collect();
+        let text = current();
         let known = snapshots(transcript).next_back();
         if known != Some(&text) {
             let note = known.and_then(|known| changes(known, &text));
@@ -22,6 +22,20 @@ pub fn recall(transcript: &mut Transcript) -> anyhow::Result<Option<String>> {
         }
     }
     Ok(snapshots(transcript).next().filter(|text| !text.is_empty()).cloned())
+}
+
+pub fn current() -> String {
+    [sandbox::GLOBAL, sandbox::WORKSPACE].into_iter().filter_map(read).collect()
+}
+
+/// For the start of a history that begins afresh.
+pub fn snapshot() -> Record {
+    Record::Memory { text: current(), note: None }
+}
+
+pub fn has_room_for(text: &str) -> bool {
+    Path::new(sandbox::WORKSPACE).join("MEMORY.md").metadata().map_or(0, |file| file.len()) + text.len() as u64
+        <= MEMORY_BYTES
 }
 
 fn snapshots(transcript: &Transcript) -> impl DoubleEndedIterator<Item = &String> {

@@ -4,12 +4,13 @@
 
 mod anthropic;
 mod client;
+pub mod compaction;
 mod fault;
-mod memory;
+pub mod memory;
 mod openai;
-mod prompt;
+pub mod prompt;
 
-use creel_protocol::{AgentJob, CallNumber, ChatMessage, Outcome, Progress, Source};
+use creel_protocol::{AgentJob, CallNumber, ChatMessage, Errand, Outcome, Progress, Source};
 use fault::Fault;
 use futures_util::{StreamExt, stream::FuturesUnordered};
 
@@ -24,25 +25,45 @@ use crate::{
 const INPUT_IMAGES: usize = 10;
 
 pub async fn run(mut job: AgentJob, transcript: &mut Transcript, link: &Link) -> anyhow::Result<Outcome> {
-    let toolbox = Toolbox::new(std::mem::take(&mut job.host_tools), link);
-    let system =
-        prompt::System { instructions: prompt::instructions(&job.briefing), memory: memory::recall(transcript)? };
+    match job.errand {
+        Errand::Answer => {}
+        Errand::Close => {
+            return compaction::close(&job, transcript, link).await.map(|()| Outcome::Answered(String::new()));
+        }
+        Errand::Compact => {
+            return Ok(match compaction::compact(&job, transcript, false, link).await? {
+                Ok(true) => {
+                    Outcome::Answered("Compacted. The conversation so far is archived in conversations/.".into())
+                }
+                Ok(false) => Outcome::Answered("There is nothing to compact.".into()),
+                Err(fault) => Outcome::Failed(fault.into_notice()),
+            });
+        }
+    }
+    let toolbox = Toolbox::new(&mut job, link).await;
+    let mut system = prompt::System {
+        instructions: prompt::instructions(&job.briefing, toolbox.faults()),
+        memory: memory::recall(transcript)?,
+    };
+    let fixed = system.instructions.len()
+        + system.memory.as_ref().map_or(0, String::len)
+        + serde_json::to_vec(toolbox.specs())?.len();
     let awaited = job.messages.iter().any(|message| !message.overheard && message.source != Source::Creel);
     let mut offered = std::mem::take(&mut job.messages);
     let mut repairs = Vec::new();
-    let mut resuming = true;
+    let (mut resuming, mut made_room) = (true, Room::NotYet);
     loop {
         if let Some(reply) = latest_reply(transcript).cloned() {
             match conclude(&reply) {
                 Some(Outcome::Answered(_)) if reply.text.trim().is_empty() => return Ok(wordless(transcript, awaited)),
                 Some(outcome) => return Ok(outcome),
-                None => run_calls(&reply, resuming, &toolbox, transcript, link).await?,
+                None => run_calls(&reply, resuming, &job, &toolbox, transcript, link).await?,
             }
         }
         if latest_results(transcript).any(|(_, result)| result.ends_turn) {
             return Ok(Outcome::Answered(String::new()));
         }
-        resuming = false;
+        resuming = true;
         if replies(transcript).count() >= job.max_steps as usize {
             return Ok(Outcome::Failed(format!(
                 "The agent stopped at its limit of {} steps. Ask it to go on, or raise `max_steps` in creel.toml.",
@@ -51,28 +72,63 @@ pub async fn run(mut job: AgentJob, transcript: &mut Transcript, link: &Link) ->
         }
         offered.extend(link.take_offered());
         take_in(std::mem::take(&mut offered), transcript, link)?;
+        if made_room == Room::NotYet && compaction::is_due(&job.model, transcript, fixed) {
+            // If this fails, the call below may still fit, and else says why not.
+            let _ = compaction::compact(&job, transcript, true, link).await?;
+            (made_room, system.memory) = (Room::Some, memory::recall(transcript)?);
+        }
 
-        let prompt = client::Prompt { system: &system, tools: toolbox.specs(), history: history(transcript.records()) };
-        match client::call(&job.model, prompt, link).await {
+        let prompt = client::Prompt {
+            system: &system,
+            tools: toolbox.specs(),
+            history: history(transcript.records()),
+            quiet: false,
+        };
+        let fault = match client::call(&job.model, prompt, link).await {
             Ok(reply) => {
                 internal::log_hidden(&reply.text);
                 transcript.append(Record::Reply(reply))?;
+                (resuming, made_room) = (false, Room::NotYet);
+                continue;
             }
             Err(Fault::Repairable { repair, notice }) if !repairs.contains(&repair) => {
                 log!("repairing the transcript ({repair:?}) after: {notice}");
                 repairs.push(repair);
                 transcript.append(Record::Repair(repair))?;
+                continue;
             }
-            Err(fault) => {
-                // What came in meanwhile would fail the same way. It shares this notice, so that notices do not pile up.
-                take_in(link.take_offered(), transcript, link)?;
-                return Ok(Outcome::Failed(fault.into_notice()));
+            Err(Fault::Full) if made_room != Room::All => {
+                match compaction::compact(&job, transcript, false, link).await? {
+                    Ok(true) => {
+                        (made_room, system.memory) = (Room::All, memory::recall(transcript)?);
+                        continue;
+                    }
+                    Ok(false) => Fault::Full,
+                    Err(fault) => fault,
+                }
             }
+            Err(fault) => fault,
+        };
+        if let Some(fallback) = job.model.fallback.take().filter(|_| fault.is_the_models()) {
+            log!("falling back to {fallback} after: {fault:?}");
+            job.model.name = fallback;
+            continue;
         }
+        // What came in meanwhile would fail the same way. It shares this notice, so that notices do not pile up.
+        take_in(link.take_offered(), transcript, link)?;
+        return Ok(Outcome::Failed(fault.into_notice()));
     }
 }
 
-fn take_in(mut messages: Vec<ChatMessage>, transcript: &mut Transcript, link: &Link) -> anyhow::Result<()> {
+/// How far the conversation has been compacted since the model last replied.
+#[derive(Clone, Copy, PartialEq)]
+enum Room {
+    NotYet,
+    Some,
+    All,
+}
+
+pub fn take_in(mut messages: Vec<ChatMessage>, transcript: &mut Transcript, link: &Link) -> anyhow::Result<()> {
     let consumed = transcript.consumed();
     messages.retain(|message| !consumed.contains(&message.seq));
     if messages.is_empty() {
@@ -140,6 +196,7 @@ fn wordless(transcript: &Transcript, awaited: bool) -> Outcome {
 async fn run_calls(
     reply: &Reply,
     resuming: bool,
+    job: &AgentJob,
     toolbox: &Toolbox<'_>,
     transcript: &mut Transcript,
     link: &Link,
@@ -161,7 +218,8 @@ async fn run_calls(
         let number = CallNumber(u32::try_from(first + index)?);
         running.push(async move { (index, toolbox.run(call, number, limit).await) });
     }
-    while let Some((index, result)) = running.next().await {
+    while let Some((index, mut result)) = running.next().await {
+        result.text += &tools::rules::due(&job.kit.rules, &reply.calls[index], transcript.records());
         transcript.append(Record::Result { index, result })?;
     }
     Ok(())

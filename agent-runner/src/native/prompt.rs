@@ -10,8 +10,9 @@ pub struct System {
     pub memory: Option<String>,
 }
 
-pub fn instructions(briefing: &Briefing) -> String {
-    let Briefing { assistant_name, group, facts, global_instructions, group_instructions } = briefing;
+/// `faults` are facts too.
+pub fn instructions(briefing: &Briefing, faults: &[String]) -> String {
+    let Briefing { assistant_name, group, facts, global_instructions, group_instructions, skills, role } = briefing;
     let mut instructions = format!(
         "You are {assistant_name}, an assistant who lives in your owner's chats. This is the group \"{group}\".\n\
          \n\
@@ -20,9 +21,10 @@ pub fn instructions(briefing: &Briefing) -> String {
          - The text that ends your turn is sent to the chat, as Markdown. Text beside tool calls is not. \
          Text inside <internal></internal> is never sent: to stay silent, end with nothing else.\n\
          - You work in a Linux sandbox. /workspace and your home folder last; /tmp does not.\n\
-         - /workspace/MEMORY.md is shown to you in every conversation. Keep what is worth remembering there, briefly.\n"
+         - /workspace/MEMORY.md is shown to you in every conversation. Keep what is worth remembering there, briefly, \
+         and the day's events in journal/YYYY-MM-DD.md.\n"
     );
-    for fact in facts {
+    for fact in facts.iter().chain(faults) {
         let _ = writeln!(instructions, "- {fact}");
     }
     for (title, text) in [("every group", global_instructions), ("this group", group_instructions)] {
@@ -30,6 +32,12 @@ pub fn instructions(briefing: &Briefing) -> String {
             let _ = write!(instructions, "\n# The owner's instructions for {title}\n\n{}\n", text.trim());
         }
     }
+    if !skills.is_empty() {
+        instructions += "\n# Skills\n\nWhen one fits the task, first read its file.\n\n";
+        instructions
+            .extend(skills.iter().map(|skill| format!("- {} ({}): {}\n", skill.name, skill.path, skill.description)));
+    }
+    instructions.extend(role.iter().map(|role| format!("\n# Your role\n\n{role}\n")));
     instructions
 }
 

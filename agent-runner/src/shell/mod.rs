@@ -46,7 +46,7 @@ pub async fn run(command: &str, stdin: &str, streams: Streams, timeout: Duration
         .process_group(0)
         .spawn()
         .context("cannot start a shell (the image needs bash or sh, and a command may have at most 128 KB)")?;
-    let mut group = Group(child.id().and_then(|id| Pid::from_raw(id.cast_signed())));
+    let mut group = Group::of(&child);
     if let Some(id) = child.id() {
         // When memory runs out, the kernel should pick the command and spare the runner.
         let _ = std::fs::write(format!("/proc/{id}/oom_score_adj"), "1000");
@@ -80,14 +80,35 @@ pub async fn run(command: &str, stdin: &str, streams: Streams, timeout: Duration
 }
 
 /// Kills a process group when dropped.
-struct Group(Option<Pid>);
+pub struct Group(Option<Pid>);
+
+impl Group {
+    pub fn of(leader: &tokio::process::Child) -> Self {
+        Self(leader.id().and_then(|id| Pid::from_raw(id.cast_signed())))
+    }
+}
 
 impl Drop for Group {
     fn drop(&mut self) {
-        if let Some(pid) = self.0 {
+        // A child may have begun a group of its own, as each of Claude Code's commands does.
+        for pid in self.0.map(with_descendants).unwrap_or_default() {
             let _ = kill_process_group(pid, Signal::KILL);
         }
     }
+}
+
+fn with_descendants(root: Pid) -> Vec<Pid> {
+    let parents = std::fs::read_dir("/proc").into_iter().flatten().flatten().filter_map(|process| {
+        let pid = Pid::from_raw(process.file_name().to_str()?.parse().ok()?)?;
+        let status = std::fs::read_to_string(process.path().join("stat")).ok()?;
+        Some((pid, Pid::from_raw(status.rsplit(')').next()?.split_whitespace().nth(1)?.parse().ok()?)?))
+    });
+    let (mut others, mut family, mut next) = (parents.collect::<Vec<_>>(), vec![root], 0);
+    while let Some(member) = family.get(next).copied() {
+        family.extend(others.extract_if(.., |(_, parent)| *parent == member).map(|(child, _)| child));
+        next += 1;
+    }
+    family
 }
 
 struct Stream {

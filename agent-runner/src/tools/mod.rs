@@ -1,11 +1,13 @@
-//! The agent's tools: those that run here, and the orchestrator's, whose calls become requests.
+//! The agent's tools: those that run here, those of MCP servers, and the orchestrator's, whose calls become requests.
 
 mod bash;
 mod files;
+pub mod rules;
 mod search;
+mod web;
 
-use anyhow::{Context, bail};
-use creel_protocol::{Answer, CallNumber, ToolSpec, text::one_line};
+use anyhow::{Context, bail, ensure};
+use creel_protocol::{AgentJob, Answer, CallNumber, Search, ToolSpec, text::one_line};
 pub use files::image;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
@@ -13,13 +15,15 @@ use serde_json::{Value, json};
 use crate::{
     internal,
     link::Link,
-    shell,
+    mcp, shell,
     transcript::{Call, ToolResult},
 };
 
 const RESULT_BYTES: usize = 30_000;
 /// Shared by the results of one reply's calls.
 const STEP_BYTES: usize = 80_000;
+const CHANGING: [&str; 3] = ["bash", "write", "edit"];
+const READING: [&str; 3] = ["read", "glob", "grep"];
 
 /// The room for each result when a reply makes `calls` calls.
 pub fn result_limit(calls: usize) -> usize {
@@ -29,31 +33,55 @@ pub fn result_limit(calls: usize) -> usize {
 /// The argument that says most about a call, for the log and the terminal.
 pub fn summary(call: &Call) -> String {
     let arguments = call.valid_arguments();
-    let telling = ["command", "pattern", "path", "name"].into_iter().find_map(|key| arguments[key].as_str());
+    let telling =
+        ["command", "pattern", "path", "url", "query", "name"].into_iter().find_map(|key| arguments[key].as_str());
     one_line(telling.unwrap_or_default(), 160)
 }
 
 pub struct Toolbox<'a> {
+    /// Only these can be called.
     specs: Vec<ToolSpec>,
-    /// How many of `specs`, from the start, run here.
-    local: usize,
+    host_tools: Vec<String>,
+    mcp: Vec<mcp::Tool>,
+    faults: Vec<String>,
+    search: Option<Search>,
     link: &'a Link,
 }
 
 impl<'a> Toolbox<'a> {
-    pub fn new(host_tools: Vec<ToolSpec>, link: &'a Link) -> Self {
-        let mut specs: Vec<_> = [bash::spec()].into_iter().chain(files::specs()).chain(search::specs()).collect();
-        let local = specs.len();
-        specs.extend(host_tools);
-        Self { specs, local, link }
+    pub async fn new(job: &mut AgentJob, link: &'a Link) -> Self {
+        let (kit, host_tools) = (&job.kit, std::mem::take(&mut job.host_tools));
+        let (mcp, faults) = if kit.read_only { Default::default() } else { mcp::tools(&kit.mcp).await };
+        let local = [bash::spec()]
+            .into_iter()
+            .chain(files::specs())
+            .chain(search::specs())
+            .chain(web::specs(kit.search.is_some()));
+        let names = host_tools.iter().map(|spec| spec.name.clone()).collect();
+        let mut specs: Vec<_> = local.chain(host_tools).chain(mcp.iter().map(|tool| tool.spec.clone())).collect();
+        specs.retain(|spec| {
+            !(kit.disabled.contains(&spec.name) || (kit.read_only && CHANGING.contains(&spec.name.as_str())))
+        });
+        Self { specs, host_tools: names, mcp, faults, search: kit.search.clone(), link }
+    }
+
+    /// For an engine that has its own.
+    pub fn without_files_and_shell(mut self) -> Self {
+        self.specs.retain(|spec| ![CHANGING, READING].concat().contains(&spec.name.as_str()));
+        self
     }
 
     pub fn specs(&self) -> &[ToolSpec] {
         &self.specs
     }
 
+    /// What the model should know is missing, a sentence each.
+    pub fn faults(&self) -> &[String] {
+        &self.faults
+    }
+
     pub fn is_host_tool(&self, name: &str) -> bool {
-        self.specs[self.local..].iter().any(|spec| spec.name == name)
+        self.host_tools.iter().any(|own| own == name)
     }
 
     /// A failure is a result like any other: the model reads it and goes on.
@@ -67,9 +95,16 @@ impl<'a> Toolbox<'a> {
     }
 
     async fn try_run(&self, call: &Call, number: CallNumber, limit: usize) -> anyhow::Result<ToolResult> {
+        ensure!(self.specs.iter().any(|spec| spec.name == call.name), "There is no tool named {}.", call.name);
         let Some(mut arguments) = call.arguments.clone() else {
             bail!("The arguments were not a whole JSON object, so nothing ran. If they were long, split the work.");
         };
+        if let Some(tool) = self.mcp.iter().find(|tool| tool.spec.name == call.name) {
+            return tool
+                .call(arguments)
+                .await
+                .map(|result| ToolResult { text: shell::cap(&result.text, limit), ..result });
+        }
         let text = match call.name.as_str() {
             "bash" => return bash::run(parse(arguments)?, limit).await,
             "read" => return files::read(&parse(arguments)?, limit),
@@ -78,7 +113,9 @@ impl<'a> Toolbox<'a> {
             "edit" => files::edit(&parse(arguments)?)?,
             "glob" => tokio::task::spawn_blocking(|| search::glob(&parse(arguments)?)).await??,
             "grep" => tokio::task::spawn_blocking(|| search::grep(&parse(arguments)?)).await??,
-            name if self.is_host_tool(name) => {
+            "web_fetch" => web::fetch(parse(arguments)?).await?,
+            "web_search" => web::search(self.search.as_ref(), parse(arguments)?).await?,
+            name => {
                 // Whatever a host tool sends to a chat is in one of these arguments.
                 for key in ["text", "sender", "question", "choices"] {
                     arguments.get_mut(key).into_iter().for_each(hide_internal);
@@ -89,7 +126,6 @@ impl<'a> Toolbox<'a> {
                     Answer::Refused(reason) => bail!(reason),
                 }
             }
-            name => bail!("There is no tool named {name}."),
         };
         Ok(ToolResult::ok(shell::cap(&text, limit)))
     }

@@ -30,7 +30,7 @@ pub struct Step<'a> {
 
 impl<'a> Step<'a> {
     pub fn raw_for(&self, api: Api) -> Option<&'a Value> {
-        (self.intact && self.reply.api == api).then_some(&self.reply.raw)
+        (self.intact && self.reply.api == api && !self.reply.raw.is_null()).then_some(&self.reply.raw)
     }
 
     /// One API's ids need not be valid or unique in another, so a rebuilt reply gets ids of our own.
@@ -51,7 +51,7 @@ pub fn history(records: &[Record]) -> Vec<Entry<'_>> {
     for (position, record) in records.iter().enumerate() {
         match record {
             Record::Start(_) if std::mem::take(&mut unfinished) => entries.push(Entry::User(ABANDONED)),
-            Record::Memory { note: Some(note), .. } => entries.push(Entry::User(note)),
+            Record::Note(note) | Record::Memory { note: Some(note), .. } => entries.push(Entry::User(note)),
             Record::Input { text, images: own, .. } => {
                 unfinished = true;
                 entries.push(Entry::User(text));
@@ -90,7 +90,13 @@ mod tests {
 
     fn reply(calls: usize) -> Record {
         let calls = (0..calls).map(|n| Call { id: format!("id{n}"), name: "bash".into(), arguments: None }).collect();
-        Record::Reply(Reply { text: String::new(), calls, stop: Stop::Finished, api: Api::Anthropic, raw: Value::Null })
+        Record::Reply(Reply {
+            text: String::new(),
+            calls,
+            stop: Stop::Finished,
+            api: Api::Anthropic,
+            raw: "raw".into(),
+        })
     }
 
     fn input() -> Record {

@@ -1,24 +1,28 @@
 //! A conversation's record: one JSON line per event, only ever appended to.
 
+mod file;
 mod history;
+mod markdown;
 mod record;
 
 use std::{
     fs::{File, OpenOptions},
-    io::{self, BufRead, BufReader, Write},
+    io::{self, Write},
     path::{Path, PathBuf},
 };
 
 use anyhow::Context;
 use creel_protocol::{ConversationId, Seq, TurnEnd, TurnId};
 pub use history::{Entry, Step, history};
+pub use markdown::markdown;
 pub use record::{Call, Image, Record, Repair, Reply, Stop, ToolResult};
 
 const WRITE_FAULT: &str = "cannot write the transcript (is the disk full?)";
 
 pub struct Transcript {
+    pub conversation: ConversationId,
     file: File,
-    /// The records of the conversation that this one was forked from come first.
+    /// Since the last compaction. The records of the conversation that this one was forked from come first.
     records: Vec<Record>,
 }
 
@@ -26,33 +30,48 @@ impl Transcript {
     /// A missing file is an empty conversation, and a damaged line is passed over.
     pub fn open(dir: &Path, conversation: ConversationId) -> io::Result<Self> {
         let mut file = OpenOptions::new().read(true).append(true).create(true).open(path(dir, conversation))?;
-        let (mut records, whole) = read(&file)?;
+        let file::Contents { mut records, whole, .. } = file::latest(&file)?;
         if !whole {
             file.write_all(b"\n")?;
         }
-        if let Some(&Record::Fork { parent, records: count }) = records.first() {
-            records.splice(..0, inherited(dir, parent).into_iter().take(count));
+        if let Some(&Record::Fork { parent, from, records: count }) = records.first() {
+            let inherited = File::open(path(dir, parent)).and_then(|parent| file::read(&parent, from, count));
+            records.splice(..0, inherited.map(|contents| contents.records).unwrap_or_default());
         }
-        Ok(Self { file, records })
+        Ok(Self { conversation, file, records })
     }
 
     /// Starts an empty transcript from the parent's finished turns. They are referred to, not copied.
     pub fn fork_from(&mut self, dir: &Path, parent: ConversationId) -> anyhow::Result<()> {
-        if !self.records.is_empty() {
+        let inherited = File::open(path(dir, parent)).and_then(|parent| file::latest(&parent));
+        let Some(file::Contents { from, mut records, .. }) = inherited.ok().filter(|_| self.records.is_empty()) else {
             return Ok(());
-        }
-        self.records = inherited(dir, parent);
-        let finished = self.records.iter().rposition(|record| matches!(record, Record::End(_)));
-        self.records.truncate(finished.map_or(0, |last| last + 1));
-        self.append(Record::Fork { parent, records: self.records.len() })
+        };
+        records.truncate(
+            records
+                .iter()
+                .rposition(|record| matches!(record, Record::End(_) | Record::Note(_)))
+                .map_or(0, |last| last + 1),
+        );
+        self.records = records;
+        self.append(Record::Fork { parent, from, records: self.records.len() })
     }
 
     pub fn append(&mut self, record: Record) -> anyhow::Result<()> {
         let mut line = serde_json::to_vec(&record)?;
         line.push(b'\n');
         self.file.write_all(&line).context(WRITE_FAULT)?;
-        self.records.push(record);
+        match record {
+            Record::Compacted(kept) => self.records = kept,
+            record => self.records.push(record),
+        }
         Ok(())
+    }
+
+    /// From now on the history is only this. The file keeps the rest, to which forks may refer.
+    pub fn replace(&mut self, mut kept: Vec<Record>) -> anyhow::Result<()> {
+        kept.retain(|record| !matches!(record, Record::Fork { .. }));
+        self.append(Record::Compacted(kept))
     }
 
     /// Called before anything with an effect runs, so that not even a power cut makes it run twice.
@@ -99,25 +118,6 @@ fn path(dir: &Path, conversation: ConversationId) -> PathBuf {
     dir.join(format!("{conversation}.jsonl"))
 }
 
-fn inherited(dir: &Path, parent: ConversationId) -> Vec<Record> {
-    File::open(path(dir, parent)).and_then(|file| read(&file)).map(|(records, _)| records).unwrap_or_default()
-}
-
-/// Also says whether the last line is whole.
-fn read(file: &File) -> io::Result<(Vec<Record>, bool)> {
-    let (mut reader, mut line) = (BufReader::new(file), Vec::new());
-    let (mut records, mut whole) = (Vec::new(), true);
-    while reader.read_until(b'\n', &mut line)? > 0 {
-        whole = line.ends_with(b"\n");
-        match serde_json::from_slice(&line) {
-            Ok(record) => records.push(record),
-            Err(error) => log!("passed over a damaged line of a transcript: {error}"),
-        }
-        line.clear();
-    }
-    Ok((records, whole))
-}
-
 #[cfg(test)]
 mod tests {
     use creel_protocol::Outcome;
@@ -141,6 +141,28 @@ mod tests {
             Transcript::open(dir.path(), id).unwrap().append(input(3)).unwrap();
             assert_eq!(Transcript::open(dir.path(), id).unwrap().consumed(), [Seq(1), Seq(3)]);
         }
+    }
+
+    #[test]
+    fn opening_reads_only_what_follows_the_last_whole_compaction_and_an_earlier_fork_is_unchanged() {
+        let (dir, id, fork_id) = (tempfile::tempdir().unwrap(), ConversationId::generate(), ConversationId::generate());
+        let mut transcript = Transcript::open(dir.path(), id).unwrap();
+        for seq in 1..=10_000 {
+            transcript.append(input(seq)).unwrap();
+            if seq % 100 == 0 {
+                transcript
+                    .replace(vec![input(seq), Record::Note("x".repeat(if seq == 10_000 { 200_000 } else { 1 }))])
+                    .unwrap();
+            }
+            if seq == 5000 {
+                Transcript::open(dir.path(), fork_id).unwrap().fork_from(dir.path(), id).unwrap();
+            }
+        }
+        let length = transcript.file.metadata().unwrap().len();
+        transcript.file.write_all(b"{\"compacted\":[{\"no").unwrap();
+        assert!(length - file::latest(&transcript.file).unwrap().from < 201_000);
+        assert_eq!(Transcript::open(dir.path(), id).unwrap().consumed(), [Seq(10_000)]);
+        assert_eq!(Transcript::open(dir.path(), fork_id).unwrap().consumed(), [Seq(5000)]);
     }
 
     #[test]

@@ -10,6 +10,9 @@ pub enum Record {
     /// The history begins with this many records of another conversation.
     Fork {
         parent: ConversationId,
+        /// The offset in its file at which they start.
+        #[serde(default)]
+        from: u64,
         records: usize,
     },
     Start(TurnId),
@@ -31,6 +34,15 @@ pub enum Record {
         result: ToolResult,
     },
     Repair(Repair),
+    /// Words of Creel's own, such as a summary.
+    Note(String),
+    /// These stand in for all before. It is one line, so a compaction happens whole or not at all.
+    Compacted(Vec<Record>),
+    /// Another engine keeps the history, under this id. Each attempt at a turn records it.
+    Session {
+        engine: creel_protocol::Engine,
+        id: String,
+    },
     End(TurnEnd),
 }
 

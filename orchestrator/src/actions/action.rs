@@ -6,7 +6,7 @@ use creel_protocol::{CallNumber, Seq, Source, TurnId};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{NewWebhook, TaskFields};
+use super::{NewWebhook, TaskFields, teams::Delegation};
 use crate::{
     config::GroupEdit,
     names::{ApprovalId, ChatId, GroupName, HookName, QuestionId, SenderId, TaskId},
@@ -35,6 +35,28 @@ pub enum Action {
         #[serde(default)]
         choices: Vec<String>,
     },
+    /// Show the chat your plan. This ends your turn; if the plan is approved, your next one has all tools.
+    ProposePlan {
+        text: String,
+    },
+    /// Search your notes, archived conversations and chat history.
+    MemorySearch {
+        query: String,
+        group: Option<GroupName>,
+    },
+    /// Add a line to a group's MEMORY.md.
+    AddLesson {
+        text: String,
+        group: Option<GroupName>,
+    },
+    /// Give a task to a named teammate, who has its own context and shares your files. A known name goes on where it was.
+    Delegate(Delegation),
+    /// Write to a teammate, or to "lead".
+    MessageTeammate {
+        to: String,
+        message: String,
+    },
+    Compact {},
     Answer {
         question: QuestionId,
         text: String,
@@ -167,6 +189,8 @@ impl Action {
     pub fn group(&self) -> Option<&GroupName> {
         match self {
             Self::SendMessage { group, .. }
+            | Self::MemorySearch { group, .. }
+            | Self::AddLesson { group, .. }
             | Self::Stop { group }
             | Self::Usage { group, .. }
             | Self::AddTask(TaskFields { group, .. })
@@ -195,6 +219,10 @@ impl Action {
             Self::ShowWebhook { name } | Self::RotateWebhook { name } | Self::RemoveWebhook { name } => Some(name),
             _ => None,
         }
+    }
+
+    pub fn ends_the_turn(&self) -> bool {
+        matches!(self, Self::AskUser { .. } | Self::ProposePlan { .. } | Self::Delegate(Delegation { wait: true, .. }))
     }
 
     pub fn only_reads(&self) -> bool {

@@ -3,7 +3,7 @@
 use creel_protocol::{Answer, Request};
 use tokio::sync::mpsc;
 
-use super::{Action, Actions, Caller, Who, tools};
+use super::{Actions, Caller, Who, tools};
 use crate::{queue::AgentRequest, refusal::Kind, store::Conversation};
 
 impl Actions {
@@ -28,10 +28,16 @@ impl Actions {
             message: None,
         };
         let action = tools::parse(&tool, arguments).map_err(|error| Kind::Invalid.because(error))?;
+        if self.groups.load(&caller.group)?.settings.disabled_tools.contains(&tool) {
+            return Ok(Answer::Refused(format!("The owner has turned {tool} off.")));
+        }
+        if let Some(found) = self.search_memory(&caller, &action).await? {
+            return Ok(Answer::Done(found.to_string()));
+        }
         let staged = self.stage(&caller, &action).await?;
         let store = self.store.clone();
         let answer = store.run(move |db| {
-            let done = if matches!(action, Action::AskUser { .. }) { Answer::EndTurn } else { Answer::Done };
+            let done = if action.ends_the_turn() { Answer::EndTurn } else { Answer::Done };
             if let Some(earlier) = db.recorded_action(&caller.who.request_key().unwrap_or_default())? {
                 return Ok(if earlier.refused { Answer::Refused(earlier.result) } else { done(earlier.result) });
             }

@@ -26,7 +26,7 @@ enum Needs {
 /// `target` is the group that the action concerns.
 pub fn authorise(caller: &Caller, action: &Action, target: &GroupName) -> Result<Permit, Refusal> {
     let own = &caller.group;
-    match (&caller.who, needs(action)) {
+    match (&caller.who, needs(action, own)) {
         (Who::Owner, _) | (Who::Member { .. }, Needs::Member) => Ok(Permit::Now),
         (Who::Member { .. }, _) | (Who::Agent { .. }, Needs::Owner | Needs::Member) => {
             refuse!(Forbidden, "Only the owner can do that.")
@@ -41,12 +41,18 @@ pub fn authorise(caller: &Caller, action: &Action, target: &GroupName) -> Result
     }
 }
 
-fn needs(action: &Action) -> Needs {
+fn needs(action: &Action, own: &GroupName) -> Needs {
     use Action::*;
     match action {
         Help {} | ChatId {} | Answer { .. } => Needs::Member,
         Configure(edit) if !(edit.add.chats.is_empty() && edit.remove.chats.is_empty()) => Needs::MainAgent,
+        MemorySearch { group: Some(group), .. } if group != own => Needs::Owner,
         SendMessage { .. }
+        | ProposePlan { .. }
+        | MemorySearch { .. }
+        | AddLesson { .. }
+        | Delegate(_)
+        | MessageTeammate { .. }
         | SendFile { .. }
         | AskUser { .. }
         | Usage { .. }
@@ -74,6 +80,7 @@ fn needs(action: &Action) -> Needs {
         | ResumeGroup { .. }
         | RemoveGroup { .. } => Needs::MainAgent,
         Shell { .. }
+        | Compact {}
         | Stop { .. }
         | NewConversation {}
         | Audit { .. }
@@ -116,6 +123,13 @@ mod tests {
         y - y y -  send_file {"path": "x"}
         y - y y -  ask_user {"question": "x"}
         y - y y -  usage {}
+        y - y y -  propose_plan {"text": "x"}
+        y - y y -  memory_search {"query": "x"}
+        y - - - -  memory_search {"query": "x", "group": "other"}
+        y - y y -  add_lesson {"text": "x"}
+        y - y y -  delegate {"name": "x", "task": "x"}
+        y - y y -  message_teammate {"to": "x", "message": "x"}
+        y - - - -  compact {}
         y - y y -  add_task {}
         y - y y -  edit_task {"id": 1, "set": {}}
         y - y y -  list_tasks {}

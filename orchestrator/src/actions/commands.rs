@@ -21,6 +21,12 @@ const COMMANDS: &[Command] = &[
         parse: |rest| Ok(Action::Stop { group: optional(rest)? }),
     },
     Command { name: "new", arguments: "", help: "begin a new conversation", parse: |_| Ok(Action::NewConversation {}) },
+    Command {
+        name: "compact",
+        arguments: "",
+        help: "archive the conversation, and go on from a summary",
+        parse: |_| Ok(Action::Compact {}),
+    },
     Command { name: "groups", arguments: "", help: "list the groups", parse: |_| Ok(Action::ListGroups {}) },
     Command {
         name: "tasks",

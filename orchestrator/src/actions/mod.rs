@@ -10,6 +10,7 @@ mod authorise;
 mod commands;
 mod configure;
 mod groups;
+mod memory;
 mod pairing;
 mod questions;
 mod receive;
@@ -17,6 +18,7 @@ mod reply;
 mod sending;
 mod status;
 mod tasks;
+mod teams;
 mod tools;
 mod trigger;
 mod webhooks;
@@ -39,7 +41,7 @@ use crate::{
     names::GroupName,
     queue::Board,
     refusal::{Refusal, refuse},
-    store::{AuditEntry, Db, Outgoing, Store},
+    store::{AuditEntry, Db, InputKind, Note, Outgoing, PLAN_APPROVED, Store},
 };
 
 /// The most of an action, and of its result, that the audit log keeps.
@@ -55,6 +57,9 @@ pub struct Actions {
 
 impl Actions {
     pub async fn perform(&self, caller: Caller, action: Action) -> anyhow::Result<Reply> {
+        if let Some(found) = self.search_memory(&caller, &action).await? {
+            return Ok(found);
+        }
         let this = self.clone();
         Ok(self.store.run(move |db| this.perform_in(db, &caller, &action)).await??)
     }
@@ -99,7 +104,7 @@ impl Actions {
     fn carry_out(&self, db: &Db, caller: &Caller, action: &Action, group: &GroupName) -> anyhow::Result<Reply> {
         match action {
             Action::SendMessage { text, sender, .. } => {
-                let sender = &one_line(sender.as_deref().unwrap_or_default(), 60);
+                let sender = &one_line(&sender.clone().or(teams::own_name(db, caller)?).unwrap_or_default(), 60);
                 let chat = self.groups.chat_for(group, caller.chat_in(group));
                 sending::send(
                     db,
@@ -110,7 +115,15 @@ impl Actions {
             Action::SendFile { path, text } => self.send_file(db, caller, path, text.as_deref().unwrap_or_default()),
             Action::AskUser { question, choices } => questions::ask(db, caller, question, choices),
             Action::Answer { question, text } => questions::answer(db, caller, *question, text),
-            Action::Shell { .. } => receive::queue_shell(db, caller),
+            Action::ProposePlan { text } => {
+                questions::ask(db, caller, text, &[PLAN_APPROVED.into(), "Change it".into()])
+            }
+            Action::MemorySearch { .. } => refuse!(Invalid, "A search is not a chat command."),
+            Action::AddLesson { text, .. } => self.add_lesson(group, text),
+            Action::Delegate(asked) => self.delegate(db, caller, asked),
+            Action::MessageTeammate { to, message } => teams::message(db, caller, to, message),
+            Action::Shell { .. } => receive::queue_command(db, caller, InputKind::Shell),
+            Action::Compact {} => receive::queue_command(db, caller, InputKind::Compact),
             Action::Stop { group: whole } => {
                 questions::drop_open(db, caller, whole.is_none())?;
                 let stopped = db.stop_work(group, whole.is_none().then_some(&caller.chat))?;
@@ -118,6 +131,10 @@ impl Actions {
             }
             Action::NewConversation {} => {
                 questions::drop_open(db, caller, false)?;
+                let old = db.chat_conversation(group, &caller.chat)?;
+                if self.settings.provider.is_some() && db.has_prompts(old.id)? {
+                    db.add_note(&old, &Note { kind: InputKind::Close, ..Note::prompt("/new") })?;
+                }
                 db.retire_conversation(group, &caller.chat)?;
                 Ok(Reply::done("A new conversation begins. Memory and files are kept."))
             }

@@ -138,8 +138,8 @@ pub(super) fn queue(
     })
 }
 
-/// The command waits in the chat's conversation like any message, and its output is its answer.
-pub(super) fn queue_shell(db: &Db, caller: &Caller) -> anyhow::Result<Reply> {
-    queue(db, caller, &db.chat_conversation(&caller.group, &caller.chat)?, InputKind::Shell, Enclosures::default())?;
+/// The command waits in the chat's conversation like any message, and its turn gives its answer.
+pub(super) fn queue_command(db: &Db, caller: &Caller, kind: InputKind) -> anyhow::Result<Reply> {
+    queue(db, caller, &db.chat_conversation(&caller.group, &caller.chat)?, kind, Enclosures::default())?;
     Ok(Reply::done(""))
 }

@@ -28,6 +28,7 @@ pub enum Reply {
     Webhook(Box<WebhookView>),
     Approvals(Vec<Approval>),
     Owners(Vec<Owner>),
+    Found(crate::memory::Found),
     Pairing { code: String },
 }
 
@@ -88,6 +89,7 @@ impl Display for Reply {
                 format!("{} {:?}", owner.sender, owner.name)
             }),
             Self::Pairing { .. } => "A pairing code was made.".into(),
+            Self::Found(found) => found.to_string(),
             Self::Task(task) => task.to_string(),
             Self::Webhooks(hooks) => {
                 list(hooks, "No webhooks.", |hook| format!("{} ({}): POST {}", hook.name, hook.group, hook.path))

@@ -24,8 +24,13 @@ const FOR_EVERY_GROUP: &[&str] = &[
     "remove_task",
     "set_wakeup",
     "configure",
+    "propose_plan",
+    "memory_search",
+    "delegate",
+    "message_teammate",
 ];
 const FOR_MAIN: &[&str] = &[
+    "add_lesson",
     "status",
     "usage",
     "list_chats",
@@ -54,7 +59,7 @@ pub(super) static ALL: LazyLock<Vec<ToolSpec>> = LazyLock::new(|| {
 pub fn tools_of(group: &GroupName) -> Vec<ToolSpec> {
     let offered = |name| FOR_EVERY_GROUP.contains(&name) || (group.is_main() && FOR_MAIN.contains(&name));
     let mut specs: Vec<_> = ALL.iter().filter(|spec| offered(spec.name.as_str())).cloned().collect();
-    for spec in specs.iter_mut().filter(|_| !group.is_main()) {
+    for spec in specs.iter_mut().filter(|spec| !group.is_main() || spec.name == "memory_search") {
         spec.schema["properties"].as_object_mut().map(|arguments| arguments.shift_remove("group"));
     }
     specs

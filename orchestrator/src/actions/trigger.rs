@@ -2,6 +2,8 @@
 
 use unicode_normalization::UnicodeNormalization;
 
+use crate::names::is_unspaced;
+
 pub fn mentions(text: &str, trigger: &str) -> bool {
     let (text, trigger) = (folded(text), folded(trigger.trim()));
     let (Some(first), Some(last)) = (trigger.first(), trigger.last()) else { return false };
@@ -31,11 +33,6 @@ fn folded(text: &str) -> Vec<char> {
 
 fn continues_a_word(character: char) -> bool {
     (character.is_alphanumeric() || character == '_') && !is_unspaced(character)
-}
-
-/// Thai to Myanmar, Khmer, Chinese and Japanese put no space after a name, and Korean adds particles to it.
-fn is_unspaced(character: char) -> bool {
-    matches!(character, '\u{e00}'..='\u{109f}' | '\u{1780}'..='\u{17ff}' | '\u{3040}'..='\u{9fff}' | '\u{ac00}'..='\u{d7af}')
 }
 
 #[cfg(test)]

@@ -94,13 +94,11 @@ async fn transcribe(line: &Line, name: &str, audio: bytes::Bytes) -> anyhow::Res
     }
     let settings =
         line.actions.settings.transcription.as_ref().context("the owner has not set TRANSCRIPTION_BASE_URL")?;
-    let path = if settings.base_url.0.path() == "/" { "/v1/audio/transcriptions" } else { "/audio/transcriptions" };
     // The API tells the format by the name's ending.
     let form = Form::new()
         .text("model", settings.model.clone())
         .part("file", Part::bytes(audio.to_vec()).file_name(name.to_owned()));
-    let request = line.http.post(settings.base_url.join(path)).multipart(form).timeout(TIMEOUT);
-    let sent = settings.key.iter().fold(request, |request, key| request.bearer_auth(key.expose())).send().await;
+    let sent = settings.post(&line.http, "/audio/transcriptions").multipart(form).timeout(TIMEOUT).send().await;
     let transcript =
         async { sent?.error_for_status()?.json::<Transcript>().await }.await.map_err(reqwest::Error::without_url);
     Ok(transcript?.text)

@@ -71,6 +71,11 @@ pub enum Command {
     /// Answer what agents are asking for
     #[command(subcommand)]
     Approval(ApprovalCommand),
+    /// Search a group's memory, or add to it
+    #[command(subcommand)]
+    Memory(super::nouns::MemoryCommand),
+    /// Manage skills
+    Skill(super::skills::Skills),
     /// Check Docker, a real sandbox, the model, the channels and the home folder
     Doctor,
     /// Manage sandbox images
@@ -94,7 +99,7 @@ pub enum Command {
 
 #[derive(Subcommand)]
 pub enum ImageCommand {
-    /// Build the agent image, and those of groups with `packages`
+    /// Build the agent image, and those that groups use on top of it
     Build {
         /// Fetch every package again, to get its updates
         #[arg(long)]

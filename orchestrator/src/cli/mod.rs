@@ -10,6 +10,7 @@ mod screen;
 mod send;
 mod serve;
 mod setup;
+mod skills;
 mod upkeep;
 
 use std::{
@@ -61,6 +62,7 @@ async fn run(Arguments { command, json }: Arguments) -> anyhow::Result<ExitCode>
             upkeep::backup(&Home::from_environment()?, file.as_deref(), *with_secrets)?
         }
         Command::Restore { file } => upkeep::restore(&Home::from_environment()?, file).await?,
+        Command::Skill(skills) => skills::run(&Home::from_environment()?, skills, json)?,
         Command::Import(import) => upkeep::import(import).await?,
         Command::Completions { shell } => {
             let mut script = Vec::new();
@@ -107,6 +109,7 @@ async fn run_with_settings(command: Command, json: bool) -> anyhow::Result<ExitC
         Command::Doctor
         | Command::Backup { .. }
         | Command::Restore { .. }
+        | Command::Skill(_)
         | Command::Import(_)
         | Command::Completions { .. } => unreachable!("`run` has dealt with these"),
         Command::Status => Action::Status {},
@@ -115,6 +118,7 @@ async fn run_with_settings(command: Command, json: bool) -> anyhow::Result<ExitC
         Command::Group(command) => command.into(),
         Command::Pair => Action::Pair {},
         Command::Owner(command) => command.into(),
+        Command::Memory(command) => command.into(),
         Command::Chats => Action::ListChats {},
         Command::Task(TaskCommand::Preview(preview)) => return print_preview(&preview, Zone(settings.zone), json),
         Command::Task(TaskCommand::Stored(verb)) => verb.action()?,

@@ -219,3 +219,28 @@ impl From<OwnerCommand> for Action {
         }
     }
 }
+
+#[derive(Subcommand)]
+pub enum MemoryCommand {
+    /// Search notes, archives and chat history
+    Search {
+        query: String,
+        #[arg(short, long)]
+        group: Option<GroupName>,
+    },
+    /// Add a line to MEMORY.md
+    Add {
+        text: String,
+        #[arg(short, long)]
+        group: Option<GroupName>,
+    },
+}
+
+impl From<MemoryCommand> for Action {
+    fn from(command: MemoryCommand) -> Self {
+        match command {
+            MemoryCommand::Search { query, group } => Self::MemorySearch { query, group },
+            MemoryCommand::Add { text, group } => Self::AddLesson { text, group },
+        }
+    }
+}

@@ -1,15 +1,8 @@
-//! The variables that start chat services, and the one for transcribing voice notes.
+//! The variables that start chat services.
 
 use creel_channels::Account;
 
 use super::{Env, Secret, WebUrl};
-
-/// An OpenAI-compatible `/audio/transcriptions`.
-pub struct Transcription {
-    pub base_url: WebUrl,
-    pub key: Option<Secret>,
-    pub model: String,
-}
 
 pub fn accounts(env: &Env) -> anyhow::Result<Vec<Account>> {
     let secret = |name| anyhow::Ok(env.get::<Secret>(name)?.map(|secret| secret.expose().to_owned()));
@@ -28,10 +21,4 @@ pub fn accounts(env: &Env) -> anyhow::Result<Vec<Account>> {
         accounts.push(Account::Slack { bot_token, app_token, api: api("SLACK_API_URL")? });
     }
     Ok(accounts)
-}
-
-pub fn transcription(env: &Env) -> anyhow::Result<Option<Transcription>> {
-    let Some(base_url) = env.get("TRANSCRIPTION_BASE_URL")? else { return Ok(None) };
-    let model = env.get("TRANSCRIPTION_MODEL")?.unwrap_or_else(|| "whisper-1".into());
-    Ok(Some(Transcription { base_url, key: env.get("TRANSCRIPTION_API_KEY")?, model }))
 }

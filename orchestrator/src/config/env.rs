@@ -42,6 +42,9 @@ const KNOWN: &[&str] = &[
     "TRANSCRIPTION_BASE_URL",
     "TRANSCRIPTION_API_KEY",
     "TRANSCRIPTION_MODEL",
+    "EMBEDDINGS_BASE_URL",
+    "EMBEDDINGS_API_KEY",
+    "EMBEDDINGS_MODEL",
 ];
 
 struct Variable {

@@ -1,9 +1,17 @@
 //! What `group.toml` can say.
 
+use std::{collections::BTreeMap, num::NonZero};
+
+use creel_protocol::{Api, Engine};
 use serde::{Deserialize, Serialize};
 
-use super::{Mount, Network, budget::GroupBudget};
-use crate::names::{ChatId, Package, SenderId, ServiceName};
+use super::{Mount, Network, budget::GroupBudget, mcp::Mcp, model::ProviderName};
+use crate::names::{ChatId, GroupName, Package, SenderId, ServiceName, choice};
+
+choice! {
+    /// Each model takes only some of these.
+    Effort { None, Minimal, Low, Medium, High, Xhigh, Max }
+}
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -14,7 +22,19 @@ pub struct GroupSettings {
     pub senders: Option<Vec<SenderId>>,
     pub trigger: Option<String>,
     pub requires_trigger: Option<bool>,
+    pub engine: Engine,
+    pub provider: Option<ProviderName>,
     pub model: Option<String>,
+    pub fallback_model: Option<String>,
+    /// More that its teammates may use.
+    pub models: Vec<String>,
+    pub effort: Option<Effort>,
+    pub context_tokens: Option<NonZero<u32>>,
+    pub disabled_tools: Vec<String>,
+    pub plan: bool,
+    pub mcp: BTreeMap<ServiceName, Mcp>,
+    /// The groups that it may hand work to.
+    pub links: Vec<GroupName>,
     pub image: Option<String>,
     /// Debian packages to add to the image.
     pub packages: Vec<Package>,
@@ -22,4 +42,15 @@ pub struct GroupSettings {
     pub services: Vec<ServiceName>,
     pub mounts: Vec<Mount>,
     pub budget: GroupBudget,
+}
+
+impl GroupSettings {
+    /// Each vendor's engine speaks only its own API.
+    pub fn wanted_api(&self) -> Option<ProviderName> {
+        match self.engine {
+            Engine::Native => self.provider,
+            Engine::ClaudeCode => Some(ProviderName(Api::Anthropic)),
+            Engine::Codex => Some(ProviderName(Api::OpenAi)),
+        }
+    }
 }

@@ -27,6 +27,8 @@ pub struct Group {
     pub settings: Arc<GroupSettings>,
     /// What is wrong with the file as it is now.
     pub problem: Option<String>,
+    name: GroupName,
+    home: Home,
 }
 
 impl Group {
@@ -35,7 +37,11 @@ impl Group {
         let broken = self.problem.iter().map(|problem| format!("{problem} (the last good settings stay in force)"));
         let unknown = self.settings.services.iter().filter(|name| !all.services.contains_key(name));
         let unknown = unknown.map(|name| format!("creel.toml has no [services.{name}]; add it, and restart Creel"));
-        broken.chain(all.mount_rules.grant_all(&self.settings.mounts).1).chain(unknown).collect()
+        broken
+            .chain(all.mount_rules.grant_all(&self.settings.mounts).1)
+            .chain(unknown)
+            .chain(super::Library::of(&self.home, &self.name).problems)
+            .collect()
     }
 }
 
@@ -127,7 +133,7 @@ impl Groups {
             (None, _) => Ok(Arc::default()),
         });
         let problem = match current {
-            Ok(settings) => return Ok(Group { settings, problem: None }),
+            Ok(settings) => return Ok(Group { settings, problem: None, name: name.clone(), home: self.home.clone() }),
             Err(error) => format!("{error:#}"),
         };
         let settings = match (good.get(name), read_text(&backup)?) {
@@ -135,7 +141,7 @@ impl Groups {
             (None, Some(text)) => Arc::new(toml_file::parse(&backup, &text)?),
             (None, None) => return Err(Kind::Conflict.because(problem).into()),
         };
-        Ok(Group { settings, problem: Some(problem) })
+        Ok(Group { settings, problem: Some(problem), name: name.clone(), home: self.home.clone() })
     }
 
     /// Each bound chat's group. A chat that several groups list belongs to none of them.

@@ -15,7 +15,7 @@ pub const HOW_TO_CONNECT: &str = "No model is connected yet. Run `creel setup`, 
     - OPENAI_BASE_URL=http://localhost:11434/v1 and CREEL_MODEL=…, for Ollama or another compatible server\n\
     Meanwhile, `/sh COMMAND` runs a command in the sandbox.";
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub struct ProviderName(pub Api);
 
 impl FromStr for ProviderName {
@@ -72,7 +72,7 @@ impl Provider {
         Ok(chosen)
     }
 
-    fn from_env(env: &Env, api: Api, model: Option<&str>) -> anyhow::Result<Option<Self>> {
+    pub fn from_env(env: &Env, api: Api, model: Option<&str>) -> anyhow::Result<Option<Self>> {
         let (base_url, credential, default_url, default_model) = match api {
             Api::Anthropic => {
                 let token = env.get("ANTHROPIC_AUTH_TOKEN")?.map(Credential::Bearer);

@@ -1,6 +1,7 @@
 //! Named services: outside APIs whose credentials the gateway adds.
 
 use anyhow::{Context, bail, ensure};
+use creel_protocol::SearchEngine;
 use hyper::header::HeaderName;
 use serde::Deserialize;
 
@@ -16,6 +17,7 @@ pub struct ServiceTable {
     description: String,
     /// The name of the variable that holds the credential.
     secret: Option<String>,
+    search: Option<SearchEngine>,
     header: Option<String>,
     query: Option<String>,
 }
@@ -29,17 +31,22 @@ pub enum Placement {
 pub struct Service {
     pub url: WebUrl,
     pub description: String,
+    /// Set if it is what `web_search` uses.
+    pub search: Option<SearchEngine>,
     pub credential: Option<(Placement, Secret)>,
 }
 
 impl ServiceTable {
     pub fn resolve(self, name: &ServiceName, env: &Env) -> anyhow::Result<Service> {
         let credential = self.credential(env).with_context(|| format!("creel.toml: [services.{name}]"))?;
-        Ok(Service { url: self.url, description: self.description, credential })
+        Ok(Service { url: self.url, description: self.description, search: self.search, credential })
     }
 
     fn credential(&self, env: &Env) -> anyhow::Result<Option<(Placement, Secret)>> {
         let placement = match (&self.header, &self.query) {
+            (None, None) if self.search == Some(SearchEngine::Brave) => {
+                Placement::Header(HeaderName::from_static("x-subscription-token"))
+            }
             (None, None) => Placement::Bearer,
             (Some(header), None) => {
                 Placement::Header(header.parse().context("`header` is a header's name, such as X-Api-Key")?)

@@ -10,12 +10,14 @@ use std::{
 
 use chrono_tz::Tz;
 use creel_channels::Account;
+use creel_protocol::{Api, Engine};
 use serde::Deserialize;
 
 use super::{
-    Credential, Env, GroupSettings, Home, Mount, Price, Provider, Redactor, Retention, Secret, Service, Span, WebUrl,
+    Credential, Endpoint, Env, GroupSettings, Home, Mount, Price, Provider, Redactor, Retention, Secret, Service, Span,
+    WebUrl,
     budget::Budget,
-    channels::{self, Transcription},
+    channels,
     model::ProviderName,
     mounts::MountRules,
     read_text,
@@ -39,6 +41,7 @@ struct File {
     model: Option<String>,
     max_steps: Option<NonZero<u32>>,
     max_output_tokens: Option<NonZero<u32>>,
+    context_tokens: Option<NonZero<u32>>,
     image: Option<String>,
     max_sandboxes: Option<NonZero<usize>>,
     idle_timeout: Option<Span>,
@@ -95,6 +98,9 @@ pub struct Settings {
     pub assistant_name: String,
     pub zone: Tz,
     pub provider: Option<Provider>,
+    /// Each API that is set, with its default model, for a group that names its own.
+    pub providers: Vec<Provider>,
+    pub context_tokens: u32,
     pub max_steps: u32,
     pub max_output_tokens: u32,
     pub image: String,
@@ -113,7 +119,8 @@ pub struct Settings {
     pub services: BTreeMap<ServiceName, Service>,
     pub mount_rules: MountRules,
     pub accounts: Vec<Account>,
-    pub transcription: Option<Transcription>,
+    pub transcription: Option<Endpoint>,
+    pub embeddings: Option<Endpoint>,
     pub runner: Option<PathBuf>,
     pub docker_host: String,
     pub http_proxy: Option<String>,
@@ -182,6 +189,11 @@ impl Settings {
             assistant_name: env.get("ASSISTANT_NAME")?.or(file.assistant_name).unwrap_or_else(|| "Andy".into()),
             zone: env.get("TZ")?.or(file.timezone).unwrap_or_else(Zone::of_system).0,
             provider: Provider::choose(&env, provider, env.get("CREEL_MODEL")?.or(file.model))?,
+            providers: [Provider::from_env(&env, Api::Anthropic, None)?, Provider::from_env(&env, Api::OpenAi, None)?]
+                .into_iter()
+                .flatten()
+                .collect(),
+            context_tokens: file.context_tokens.map_or(200_000, NonZero::get),
             max_steps: file.max_steps.map_or(100, NonZero::get),
             max_output_tokens: file.max_output_tokens.map_or(16_000, NonZero::get),
             image: env.get("CREEL_IMAGE")?.or(file.image).unwrap_or_else(|| AGENT_IMAGE.into()),
@@ -198,7 +210,8 @@ impl Settings {
             services: services.collect::<anyhow::Result<_>>()?,
             mount_rules: MountRules { roots: file.mount_roots, user_home: std::env::home_dir(), own: own.collect() },
             accounts: channels::accounts(&env)?,
-            transcription: channels::transcription(&env)?,
+            transcription: Endpoint::from_env(&env, "TRANSCRIPTION", "whisper-1")?,
+            embeddings: Endpoint::from_env(&env, "EMBEDDINGS", "text-embedding-3-small")?,
             runner: env.get("CREEL_RUNNER")?,
             docker_host,
             http_proxy: env.get("HTTP_PROXY")?,
@@ -209,11 +222,30 @@ impl Settings {
     }
 
     pub fn model_of<'a>(&'a self, group: &'a GroupSettings) -> Option<&'a str> {
-        self.provider.as_ref().map(|provider| group.model.as_deref().unwrap_or(&provider.model))
+        self.provider_of(group).map(|provider| group.model.as_deref().unwrap_or(&provider.model))
+    }
+
+    /// All that the gateway lets the group call.
+    pub fn models_of<'a>(&'a self, group: &'a GroupSettings) -> Vec<&'a str> {
+        self.model_of(group)
+            .into_iter()
+            .chain(group.fallback_model.iter().chain(&group.models).map(String::as_str))
+            .collect()
+    }
+
+    pub fn provider_of(&self, group: &GroupSettings) -> Option<&Provider> {
+        self.provider
+            .iter()
+            .chain(&self.providers)
+            .find(|provider| group.wanted_api().is_none_or(|wanted| wanted.0 == provider.api))
     }
 
     pub fn image_of<'a>(&'a self, group: &'a GroupSettings) -> &'a str {
-        group.image.as_deref().unwrap_or(&self.image)
+        group.image.as_deref().unwrap_or(match group.engine {
+            Engine::Native => &self.image,
+            Engine::ClaudeCode => "creel-claude-code",
+            Engine::Codex => "creel-codex",
+        })
     }
 
     pub fn price_of(&self, model: &str) -> Option<Price> {
@@ -225,16 +257,16 @@ impl Settings {
         let mut secrets = vec![self.api_token.expose().to_owned()];
         let mut urls: Vec<WebUrl> =
             [&self.http_proxy, &self.https_proxy].into_iter().flatten().flat_map(|url| url.parse()).collect();
-        if let Some(provider) = &self.provider {
+        for provider in &self.providers {
             urls.push(provider.base_url.clone());
             if let Some(Credential::AnthropicKey(secret) | Credential::Bearer(secret)) = &provider.credential {
                 secrets.push(secret.expose().into());
             }
         }
         secrets.extend(self.accounts.iter().flat_map(Account::secrets));
-        if let Some(transcription) = &self.transcription {
-            urls.push(transcription.base_url.clone());
-            secrets.extend(transcription.key.iter().map(|key| key.expose().into()));
+        for endpoint in self.transcription.iter().chain(&self.embeddings) {
+            urls.push(endpoint.base_url.clone());
+            secrets.extend(endpoint.key.iter().map(|key| key.expose().into()));
         }
         for service in self.services.values() {
             urls.push(service.url.clone());

@@ -11,6 +11,9 @@ use toml::{
 
 use crate::names::nearest;
 
+/// Settings whose value is one of a few words.
+const WORDS: [&str; 3] = ["effort", "engine", "search"];
+
 pub fn parse<T: DeserializeOwned>(path: &Path, text: &str) -> anyhow::Result<T> {
     let at = |offset: usize, message: &str| {
         let line = text.bytes().take(offset).filter(|byte| *byte == b'\n').count() + 1;
@@ -26,8 +29,13 @@ pub fn parse<T: DeserializeOwned>(path: &Path, text: &str) -> anyhow::Result<T> 
 fn tidy_table(table: &mut DeTable<'_>) -> Result<(), usize> {
     for (key, mut value) in std::mem::take(table) {
         tidy_value(value.get_mut())?;
-        let tidy_key = Spanned::new(key.span(), key.get_ref().trim().to_lowercase().into());
-        if table.insert(tidy_key, value).is_some() {
+        let name = key.get_ref().trim().to_lowercase();
+        if let DeValue::String(word) = value.get_mut()
+            && WORDS.contains(&name.as_str())
+        {
+            *word = word.to_lowercase().into();
+        }
+        if table.insert(Spanned::new(key.span(), name.into()), value).is_some() {
             return Err(key.span().start);
         }
     }

@@ -24,6 +24,7 @@ struct Event {
     #[serde(rename = "type")]
     kind: Option<String>,
     usage: Option<Usage>,
+    #[serde(alias = "response")]
     message: Option<Box<Event>>,
     error: Option<serde::de::IgnoredAny>,
 }
@@ -36,6 +37,7 @@ struct Usage {
     cache_creation_input_tokens: Option<u32>,
     prompt_tokens: Option<u32>,
     completion_tokens: Option<u32>,
+    #[serde(alias = "input_tokens_details")]
     prompt_tokens_details: Option<PromptDetails>,
 }
 
@@ -93,12 +95,17 @@ impl Meter {
         self.complete |= data.trim_ascii() == b"[DONE]";
         let Ok(event) = serde_json::from_slice::<Event>(data) else { return };
         self.events += 1;
-        self.failed |= event.error.is_some();
-        self.complete |= event.kind.as_deref() == Some("message_stop");
+        self.failed |= event.error.is_some() || event.kind.as_deref() == Some("response.failed");
+        self.complete |=
+            matches!(event.kind.as_deref(), Some("message_stop" | "response.completed" | "response.incomplete"));
         let Some(usage) = event.usage.or(event.message.and_then(|message| message.usage)) else { return };
         let before = self.tokens.unwrap_or_default();
         let cached = usage.prompt_tokens_details.and_then(|details| details.cached_tokens);
-        let uncached = usage.prompt_tokens.map(|all| all.saturating_sub(cached.unwrap_or(0)));
+        // OpenAI counts cached tokens among the input, and Anthropic beside it.
+        let uncached = usage
+            .prompt_tokens
+            .or(usage.input_tokens.filter(|_| self.api == Api::OpenAi))
+            .map(|all| all.saturating_sub(cached.unwrap_or(0)));
         self.tokens = Some(Tokens {
             input: uncached.or(usage.input_tokens).unwrap_or(before.input),
             output: usage.completion_tokens.or(usage.output_tokens).unwrap_or(before.output),

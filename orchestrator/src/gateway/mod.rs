@@ -3,6 +3,7 @@
 mod address;
 mod budget;
 mod denial;
+mod fetch;
 mod meter;
 mod model;
 mod model_request;
@@ -21,9 +22,9 @@ use std::{
 
 use anyhow::Context;
 use axum::{body::Body, response::Response};
-use creel_protocol::sandbox::{GATEWAY_ADDRESS, GATEWAY_SOCKET, LIFELINE_PATH};
+use creel_protocol::sandbox::{FETCH_PATH, GATEWAY_ADDRESS, GATEWAY_SOCKET, LIFELINE_PATH};
 use denial::{Denial, LogQuota};
-use hyper::{Method, Request, StatusCode, server::conn::http1, service::service_fn};
+use hyper::{Method, Request, server::conn::http1, service::service_fn};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use tokio::{net::UnixListener, sync::Semaphore};
 use tokio_util::sync::{CancellationToken, DropGuard};
@@ -164,9 +165,9 @@ impl Session {
         if path == LIFELINE_PATH {
             return self.lifeline.hold().await;
         }
-        if self.shared.settings.provider.as_ref().is_some_and(|provider| path == provider.api.gateway_path()) {
-            return model::forward(self, request).await;
+        if path == FETCH_PATH {
+            return fetch::get(self, request).await;
         }
-        Err(Denial::new(StatusCode::NOT_FOUND, "The gateway has no such route."))
+        model::forward(self, request).await
     }
 }

@@ -4,14 +4,19 @@ use std::{io, sync::Arc};
 
 use axum::{body::Body, response::Response};
 use bytes::Bytes;
-use creel_protocol::{Api, sandbox::TURN_HEADER};
+use creel_protocol::{Api, Engine, sandbox::TURN_HEADER};
 use hyper::{
     HeaderMap, Method, Request, StatusCode,
     header::{CONTENT_TYPE, HeaderName},
 };
 use tokio::sync::mpsc;
 
-use super::{Denial, Session, budget::Reservation, meter::Meter, model_request::ModelRequest};
+use super::{
+    Denial, Session,
+    budget::Reservation,
+    meter::Meter,
+    model_request::{Form, ModelRequest},
+};
 use crate::config::{Credential, Provider, Redactor};
 
 /// What Anthropic's API takes.
@@ -25,23 +30,30 @@ const REPLY_HEADERS: [&str; 4] = ["content-type", "retry-after", "retry-after-ms
 pub(super) async fn forward(session: &Arc<Session>, request: Request<Body>) -> Result<Response, Denial> {
     let (shared, (head, body)) = (&session.shared, request.into_parts());
     let group = shared.groups.load(&session.group)?.settings;
-    let (Some(provider), Some(model), &Method::POST) =
-        (&shared.settings.provider, shared.settings.model_of(&group), &head.method)
-    else {
+    let routed = shared.settings.provider_of(&group).and_then(|provider| match head.uri.path() {
+        path if path == provider.api.gateway_path() => {
+            Some((provider, if provider.api == Api::Anthropic { Form::Messages } else { Form::Chat }))
+        }
+        "/openai/v1/responses" if group.engine == Engine::Codex => Some((provider, Form::Responses)),
+        _ => None,
+    });
+    let (provider, form) =
+        routed.ok_or_else(|| Denial::new(StatusCode::NOT_FOUND, "The gateway has no such route."))?;
+    if head.method != Method::POST {
         return Err(Denial::new(StatusCode::METHOD_NOT_ALLOWED, "The model route takes only POST."));
-    };
+    }
     let place = Arc::clone(&session.calls).acquire_owned().await.map_err(anyhow::Error::new)?;
     let too_large =
         |_| Denial::new(StatusCode::PAYLOAD_TOO_LARGE, "This conversation is over 32 MiB. Send /new to start another.");
     let body = axum::body::to_bytes(body, MAX_REQUEST_BYTES).await.map_err(too_large)?;
-    let call = ModelRequest::parse(provider.api, &body, model, shared.settings.max_output_tokens)?;
+    let call = ModelRequest::parse(form, &body, &shared.settings.models_of(&group), shared.settings.max_output_tokens)?;
     drop(body);
 
     let turn = head.headers.get(TURN_HEADER).and_then(|turn| turn.to_str().ok()?.parse().ok());
-    let reservation = Reservation::take(session, &group, turn, model, call.most()).await?;
+    let reservation = Reservation::take(session, &group, turn, call.model(), call.most()).await?;
     crate::fail_point::reach("model-call-reserved");
     let body = call.into_body(reservation.output_tokens());
-    let mut reply = match upstream_request(session, provider, &head.headers).body(body).send().await {
+    let mut reply = match upstream_request(session, provider, form, &head.headers).body(body).send().await {
         Ok(reply) => reply,
         Err(error) => {
             // After any other error the API may have taken the call, and the reservation stands as its cost.
@@ -78,8 +90,17 @@ pub(super) async fn forward(session: &Arc<Session>, request: Request<Body>) -> R
     Ok(response)
 }
 
-fn upstream_request(session: &Session, provider: &Provider, headers: &HeaderMap) -> reqwest::RequestBuilder {
-    let url = provider.endpoint(if provider.api == Api::Anthropic { "/messages" } else { "/chat/completions" });
+fn upstream_request(
+    session: &Session,
+    provider: &Provider,
+    form: Form,
+    headers: &HeaderMap,
+) -> reqwest::RequestBuilder {
+    let url = provider.endpoint(match form {
+        Form::Messages => "/messages",
+        Form::Chat => "/chat/completions",
+        Form::Responses => "/responses",
+    });
     let request = session.shared.upstream.client.post(url).headers(only(headers, &REQUEST_HEADERS));
     let request = request.header(CONTENT_TYPE, "application/json");
     // Clients of the 2023 version send a key in `x-api-key`, and clients of later ones as a bearer token.

@@ -1,6 +1,5 @@
 //! A model call as the sandbox wrote it, checked and brought into a form whose cost can be bounded.
 
-use creel_protocol::Api;
 use hyper::StatusCode;
 use serde_json::{Map, Value, json};
 
@@ -14,17 +13,36 @@ const BYTES_PER_TOKEN: usize = 3;
 /// A parsed value takes far more memory than its text, so the body's size alone is no bound.
 const MAX_VALUES: usize = 300_000;
 /// These multiply the reply, or have the provider reach the web or run code, outside the group's rules and budget.
-const REFUSED_FIELDS: [&str; 7] =
-    ["mcp_servers", "container", "web_search_options", "plugins", "models", "best_of", "n_predict"];
+const REFUSED_FIELDS: [&str; 11] = [
+    "background",
+    "conversation",
+    "previous_response_id",
+    "prompt",
+    "mcp_servers",
+    "container",
+    "web_search_options",
+    "plugins",
+    "models",
+    "best_of",
+    "n_predict",
+];
+
+/// The endpoints that engines need.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Form {
+    Messages,
+    Chat,
+    Responses,
+}
 
 pub struct ModelRequest {
-    api: Api,
+    form: Form,
     fields: Map<String, Value>,
     most: Tokens,
 }
 
 impl ModelRequest {
-    pub fn parse(api: Api, body: &[u8], model: &str, default_output: u32) -> Result<Self, Denial> {
+    pub fn parse(form: Form, body: &[u8], models: &[&str], default_output: u32) -> Result<Self, Denial> {
         if separators(body) > MAX_VALUES {
             return Err(Denial::new(
                 StatusCode::PAYLOAD_TOO_LARGE,
@@ -33,27 +51,36 @@ impl ModelRequest {
         }
         let not_json = |error| Denial::new(StatusCode::BAD_REQUEST, format!("The call is not a JSON object: {error}."));
         let mut fields: Map<String, Value> = serde_json::from_slice(body).map_err(not_json)?;
-        if fields.get("model").is_none_or(|asked| asked != model) {
+        if fields.get("model").is_none_or(|asked| !models.iter().any(|model| asked == model)) {
             return Err(Denial::forbidden(format!(
-                "This group may call only {model}, which `model` in group.toml sets."
+                "This group may call only {}. `model` and `models` in group.toml set that.",
+                models.join(", ")
             )));
         }
-        let tools = fields.get("tools").and_then(Value::as_array).into_iter().flatten();
-        let server_tool =
-            tools.filter_map(|tool| tool["type"].as_str()).find(|kind| !["custom", "function"].contains(kind));
+        // In the Responses API, an item of the input can bring more tools.
+        let items = fields.get("input").and_then(Value::as_array).into_iter().flatten();
+        let server_tool = fields.get("tools").into_iter().chain(items.map(|item| &item["tools"])).find_map(server_tool);
         let refused = (REFUSED_FIELDS.into_iter().find(|field| fields.contains_key(*field)))
             .or(fields.get("n").is_some_and(|replies| replies != 1).then_some("n"))
             .or(server_tool)
-            .or(fields.get("messages").is_some_and(links_to_media).then_some("media by URL"));
+            .or(["messages", "input"]
+                .iter()
+                .filter_map(|field| fields.get(*field))
+                .any(links_to_media)
+                .then_some("media by URL"));
         if let Some(refused) = refused {
             return Err(Denial::forbidden(format!("The gateway does not pass on `{refused}` in a model call.")));
         }
 
-        let asked = ["max_tokens", "max_completion_tokens"]
+        let asked = ["max_tokens", "max_completion_tokens", "max_output_tokens"]
             .map(|field| fields.shift_remove(field).and_then(|cap| cap.as_u64()));
         let output = asked.into_iter().flatten().filter(|cap| *cap > 0).min().map_or(default_output, saturate);
         let input = saturate((fields.values().map(weight).sum::<usize>() / BYTES_PER_TOKEN) as u64);
-        Ok(Self { api, fields, most: Tokens { input, output, ..Tokens::default() } })
+        Ok(Self { form, fields, most: Tokens { input, output, ..Tokens::default() } })
+    }
+
+    pub fn model(&self) -> &str {
+        self.fields.get("model").and_then(Value::as_str).unwrap_or_default()
     }
 
     /// The output that it asks for, and an estimate of its input.
@@ -63,15 +90,27 @@ impl ModelRequest {
 
     /// The body is written anew, so the API reads exactly what was checked.
     pub fn into_body(mut self, output_tokens: u32) -> String {
-        let model = self.fields.get("model").and_then(Value::as_str).unwrap_or_default();
-        let cap =
-            if self.api == Api::OpenAi && is_openai_model(model) { "max_completion_tokens" } else { "max_tokens" };
+        let cap = match self.form {
+            Form::Responses => "max_output_tokens",
+            Form::Chat if is_openai_model(self.model()) => "max_completion_tokens",
+            _ => "max_tokens",
+        };
         self.fields.shift_insert(0, cap.into(), output_tokens.into());
-        if self.api == Api::OpenAi && self.fields.get("stream").is_some_and(|stream| stream != false) {
+        if self.form == Form::Chat && self.fields.get("stream").is_some_and(|stream| stream != false) {
             self.fields.insert("stream_options".into(), json!({"include_usage": true}));
         }
         Value::Object(self.fields).to_string()
     }
+}
+
+/// The type of a tool that the provider would run itself.
+fn server_tool(tools: &Value) -> Option<&str> {
+    tools.as_array()?.iter().find_map(|tool| match tool["type"].as_str()? {
+        "custom" | "function" => None,
+        "namespace" => server_tool(&tool["tools"]),
+        "tool_search" if tool["execution"] == "client" => None,
+        other => Some(other),
+    })
 }
 
 /// OpenAI's newer models refuse `max_tokens`, and many compatible servers ignore its successor.
@@ -104,9 +143,10 @@ fn links_to_media(value: &Value) -> bool {
         Value::Object(fields) => {
             let inline = |url: &Value| url.as_str().is_some_and(|url| url.starts_with("data:"));
             value["source"]["type"] == "url"
-                || fields.iter().any(|(key, media)| key.ends_with("_url") && !inline(&media["url"]))
+                || fields.iter().any(|(key, media)| key.ends_with("_url") && !inline(media) && !inline(&media["url"]))
                 || value["file"].get("file_data").is_some_and(|data| !inline(data))
                 || links_to_media(&value["content"])
+                || links_to_media(&value["output"])
                 || links_to_media(&value["source"]["content"])
         }
         _ => false,
@@ -118,10 +158,12 @@ fn weight(value: &Value) -> usize {
     match value {
         Value::String(text) => text.len(),
         Value::Array(items) => items.iter().map(weight).sum(),
-        Value::Object(_) if value["type"] == "image" || value["type"] == "image_url" => IMAGE_TOKENS * BYTES_PER_TOKEN,
+        Value::Object(_) if ["image", "image_url", "input_image"].iter().any(|kind| value["type"] == *kind) => {
+            IMAGE_TOKENS * BYTES_PER_TOKEN
+        }
         Value::Object(fields) => {
             let field = |(key, value): (&String, &Value)| match key.as_str() {
-                "messages" | "content" => weight(value),
+                "messages" | "content" | "output" => weight(value),
                 _ => key.len() + value.as_str().map_or_else(|| value.to_string().len(), str::len),
             };
             fields.iter().map(field).sum()
@@ -136,7 +178,7 @@ mod tests {
 
     fn parse(model: &str, mut call: Value) -> Result<ModelRequest, Denial> {
         call.as_object_mut().unwrap().entry("model").or_insert(model.into());
-        ModelRequest::parse(Api::OpenAi, call.to_string().as_bytes(), model, 100)
+        ModelRequest::parse(Form::Chat, call.to_string().as_bytes(), &[model], 100)
     }
 
     #[test]

@@ -78,13 +78,18 @@ pub(super) async fn forward(session: &Arc<Session>, request: Request<Body>) -> R
     }
 }
 
-struct Addresses {
-    list: Vec<SocketAddr>,
-    public_only: bool,
+pub(super) struct Addresses {
+    pub list: Vec<SocketAddr>,
+    pub public_only: bool,
 }
 
 /// The name is resolved once, here, and the connection goes to what was checked.
-async fn permitted_addresses(session: &Session, host: &Host, port: u16, proxied: bool) -> Result<Addresses, Denial> {
+pub(super) async fn permitted_addresses(
+    session: &Session,
+    host: &Host,
+    port: u16,
+    proxied: bool,
+) -> Result<Addresses, Denial> {
     let public_only = match session.shared.groups.load(&session.group)?.settings.network.reach(host, port) {
         Reach::Nowhere => {
             return Err(refusal(session, host, &format!("on port {port} is outside this group's network rule")));
@@ -108,7 +113,7 @@ async fn permitted_addresses(session: &Session, host: &Host, port: u16, proxied:
     Ok(Addresses { list, public_only })
 }
 
-fn refusal(session: &Session, host: &Host, fault: &str) -> Denial {
+pub(super) fn refusal(session: &Session, host: &Host, fault: &str) -> Denial {
     Denial::forbidden(format!(
         "{host} {fault}. The owner can allow it by listing \"{host}\" under `network` in groups/{}/group.toml.",
         session.group

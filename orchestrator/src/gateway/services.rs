@@ -106,8 +106,12 @@ mod tests {
     #[test]
     fn a_path_stays_beneath_the_services_own() {
         let credential = Some((Placement::Query("key".into()), "s&t".parse().unwrap()));
-        let service =
-            Service { url: "https://a.example/repos/me?v=1".parse().unwrap(), description: String::new(), credential };
+        let service = Service {
+            url: "https://a.example/repos/me?v=1".parse().unwrap(),
+            description: String::new(),
+            credential,
+            search: None,
+        };
         let url = |path| address(&service, path, &Uri::from_static("/?q=a+b")).map(String::from).ok();
         assert_eq!(url("/x%2Fy").unwrap(), "https://a.example/repos/me/x%2Fy?v=1&q=a+b&key=s%26t");
         assert_eq!(url("//b.example").unwrap(), "https://a.example/repos/me//b.example?v=1&q=a+b&key=s%26t");

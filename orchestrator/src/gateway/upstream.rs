@@ -15,6 +15,7 @@ const READ_TIMEOUT: Duration = Duration::from_secs(600);
 pub struct Upstream {
     pub client: reqwest::Client,
     proxies: Arc<Matcher>,
+    proxy: reqwest::Proxy,
 }
 
 impl Upstream {
@@ -28,21 +29,28 @@ impl Upstream {
             let proxy = if url.scheme() == "https" { &https } else { &http };
             Some(if proxy.contains("://") { proxy.clone() } else { format!("http://{proxy}") })
         });
-        let client = reqwest::Client::builder()
-            .proxy(proxy)
-            // A redirect would carry a credential to an address that the owner did not set.
-            .redirect(reqwest::redirect::Policy::none())
-            .connect_timeout(CONNECT_TIMEOUT)
-            .read_timeout(READ_TIMEOUT)
-            .user_agent(concat!("creel/", env!("CARGO_PKG_VERSION")))
-            .build()
-            .context("cannot set up TLS; install the system's CA certificates")?;
-        Ok(Self { client, proxies })
+        let client =
+            builder(proxy.clone()).build().context("cannot set up TLS; install the system's CA certificates")?;
+        Ok(Self { client, proxies, proxy })
+    }
+
+    pub fn builder(&self) -> reqwest::ClientBuilder {
+        builder(self.proxy.clone())
     }
 
     pub fn proxy_for(&self, target: &Uri) -> Option<Intercept> {
         intercept(&self.proxies, target)
     }
+}
+
+fn builder(proxy: reqwest::Proxy) -> reqwest::ClientBuilder {
+    reqwest::Client::builder()
+        .proxy(proxy)
+        // A redirect would carry a credential to an address that the owner did not set.
+        .redirect(reqwest::redirect::Policy::none())
+        .connect_timeout(CONNECT_TIMEOUT)
+        .read_timeout(READ_TIMEOUT)
+        .user_agent(concat!("creel/", env!("CARGO_PKG_VERSION")))
 }
 
 /// A proxy's loopback is not ours, so loopback never goes through one.

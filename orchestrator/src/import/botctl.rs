@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, path::Path};
 
-use anyhow::{Context as _, anyhow};
+use anyhow::Context as _;
 use chrono::Utc;
 use serde::{Deserialize, de::IgnoredAny};
 
@@ -48,7 +48,8 @@ fn bot(dir: &Path, folder: &str, left: &mut Vec<String>) -> anyhow::Result<Group
         .into_iter()
         .find(|name| name.eq_ignore_ascii_case("BOT.md"))
         .context("it has no BOT.md")?;
-    let (front, body) = split(&read_text(&dir.join(file))?.unwrap_or_default())?;
+    let (front, body): (FrontMatter, _) =
+        crate::config::front_matter::split(&read_text(&dir.join(&file))?.unwrap_or_default())?;
     // A bot that happens to be called "main" must not become the admin group.
     let name = GroupName::like(front.name.as_deref().unwrap_or(folder)).filter(|name| !name.is_main());
     let name =
@@ -72,31 +73,18 @@ fn bot(dir: &Path, folder: &str, left: &mut Vec<String>) -> anyhow::Result<Group
     let files = |folder: std::path::PathBuf| folder.is_dir().then_some(Files { folder, memory: None, except: &[] });
     let skills = front.skills_dir.and_then(|written| {
         let found = crate::config::expand_tilde(written.as_ref()).ok().and_then(|path| files(dir.join(path)));
-        leave(format!(
-            "the skills in {written} {}",
-            if found.is_some() { "are copied to skills/, which this Creel does not load" } else { "were not found" }
-        ));
+        if found.is_none() {
+            leave(format!("the skills in {written}, which were not found"));
+        }
         found
     });
+    let taken = |name: &str| {
+        [&file, "workspace"].contains(&name) || skills.iter().any(|skills| skills.folder.starts_with(dir.join(name)))
+    };
+    for name in creel_protocol::mailbox::names(dir)?.iter().filter(|name| !taken(name)) {
+        leave(format!("{name:?}, beside its BOT.md"));
+    }
     let work = Work { prompt: Some(PROMPT.into()), context: Context::Isolated, ..Work::default() };
     let (tasks, workspace) = (vec![Task::new("loop", schedule, work, true)], files(dir.join("workspace")));
     Ok(Group { instructions: body, skills, workspace, tasks, ..Group::new(folder, name) })
-}
-
-fn split(text: &str) -> anyhow::Result<(FrontMatter, String)> {
-    let lines: Vec<&str> = text.trim_start().lines().collect();
-    let Some((_, rest)) = lines.split_first().filter(|(first, _)| first.trim() == "---") else {
-        return Ok((FrontMatter::default(), text.into()));
-    };
-    let end = rest.iter().position(|line| line.trim_end() == "---").context("its front matter has no closing ---")?;
-    let tidy = rest[..end].iter().map(|line| match line.split_once(':').filter(|_| !line.starts_with([' ', '\t'])) {
-        Some((key, value)) => format!("{}:{value}\n", key.trim().to_lowercase()),
-        None => format!("{line}\n"),
-    });
-    // Only the error's first line: the rest quotes the file, which may hold secrets.
-    let parsed: Option<FrontMatter> =
-        serde_saphyr::from_str(&format!("\n{}", tidy.collect::<String>())).map_err(|error| {
-            anyhow!("its front matter is wrong ({})", error.to_string().lines().next().unwrap_or_default())
-        })?;
-    Ok((parsed.unwrap_or_default(), rest[end + 1..].join("\n")))
 }

@@ -3,12 +3,13 @@
 use anyhow::bail;
 use chrono_tz::Tz;
 use creel_protocol::{
-    AgentJob, Briefing, ChatMessage, Enclosures, Job, Model, ScriptJob, Turn, sandbox::GATEWAY_ADDRESS, text::clip,
+    AgentJob, Briefing, ChatMessage, Enclosures, Errand, Job, Model, ScriptJob, Turn, sandbox::GATEWAY_ADDRESS,
+    text::clip,
 };
 
-use super::Parts;
+use super::{Parts, kit};
 use crate::{
-    config::{GroupSettings, HOW_TO_CONNECT, Settings},
+    config::{GroupSettings, HOW_TO_CONNECT, Library, Settings},
     names::GroupName,
     store::{InputKind, OpenTurn, TurnInput},
 };
@@ -40,13 +41,39 @@ fn script(parts: &Parts, command: &str, stdin: &str) -> ScriptJob {
 fn agent_job(parts: &Parts, turn: &OpenTurn) -> anyhow::Result<AgentJob> {
     let (settings, name) = (&parts.settings, &turn.conversation.group);
     let group = parts.groups.load(name)?.settings;
-    let Some((provider, model)) = settings.provider.as_ref().zip(settings.model_of(&group)) else {
-        bail!(HOW_TO_CONNECT)
+    let Some((provider, model)) = settings.provider_of(&group).zip(settings.model_of(&group)) else {
+        bail!(group.wanted_api().map_or(HOW_TO_CONNECT.into(), |api| format!(
+            "This group needs the provider {api}, and .env has no key or base URL for it."
+        )))
     };
-    let [global_instructions, group_instructions] = parts.groups.instructions(name)?;
-    let facts = facts(settings, name, &group);
+    let [global_instructions, mut group_instructions] = parts.groups.instructions(name)?;
+    let Library { skills, mut rules, .. } = Library::of(parts.groups.home(), name);
+    group_instructions
+        .extend(rules.extract_if(.., |rule| rule.globs.is_empty()).map(|rule| format!("\n\n{}", rule.text)));
+    let (kit, host_tools) = kit::equip(parts, &group, turn, rules)?;
+    let mut facts = facts(settings, name, &group);
+    facts.extend(
+        kit.read_only
+            .then(|| "You can only read until the chat approves a plan. For anything more, call propose_plan.".into()),
+    );
+    let role = turn.teammate.as_ref().map(|mate| {
+        format!("You work as \"{}\" for another agent, your lead. The text that ends your turn goes to it, and not to the chat.\n{}", mate.name, mate.instructions)
+    });
     Ok(AgentJob {
-        model: Model { api: provider.api, name: model.into(), max_output_tokens: settings.max_output_tokens },
+        engine: group.engine,
+        errand: match turn.inputs[..] {
+            [TurnInput { kind: InputKind::Compact, .. }] => Errand::Compact,
+            [TurnInput { kind: InputKind::Close, .. }] => Errand::Close,
+            _ => Errand::Answer,
+        },
+        model: Model {
+            api: provider.api,
+            name: turn.teammate.as_ref().and_then(|mate| mate.model.as_deref()).unwrap_or(model).into(),
+            fallback: group.fallback_model.clone(),
+            effort: group.effort.map(|effort| effort.to_string()),
+            max_output_tokens: settings.max_output_tokens,
+            context_tokens: group.context_tokens.map_or(settings.context_tokens, std::num::NonZero::get),
+        },
         max_steps: settings.max_steps,
         briefing: Briefing {
             assistant_name: settings.assistant_name.clone(),
@@ -54,9 +81,13 @@ fn agent_job(parts: &Parts, turn: &OpenTurn) -> anyhow::Result<AgentJob> {
             facts,
             global_instructions,
             group_instructions,
+            skills,
+            role,
         },
-        host_tools: (parts.tools_of)(name),
+        kit,
+        host_tools,
         fork_of: turn.conversation.fork_of,
+        today: chrono::Utc::now().with_timezone(&settings.zone).date_naive().to_string(),
         messages: chat_messages(&turn.inputs, settings.zone),
     })
 }
@@ -71,6 +102,10 @@ fn facts(settings: &Settings, name: &GroupName, group: &GroupSettings) -> Vec<St
             group.network
         ),
     ];
+    facts.extend(group.links.iter().map(|other| format!("You can delegate to the linked group {other}.")));
+    facts.extend(
+        (!group.models.is_empty()).then(|| format!("A teammate can use these models: {}.", group.models.join(", "))),
+    );
     for mount in settings.mount_rules.grant_all(&group.mounts).0 {
         facts.push(format!(
             "{} is mounted from the host, {}.",

@@ -7,6 +7,7 @@ mod board;
 mod driver;
 mod ending;
 mod job;
+mod kit;
 mod machine;
 #[cfg(test)]
 mod simulation;

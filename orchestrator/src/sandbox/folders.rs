@@ -43,7 +43,9 @@ pub fn prepare(home: &Home, group: &GroupName, user: User) -> anyhow::Result<Run
     private_dir(&home.global_workspace())?;
     hand_over(&home.global_workspace(), user, group.is_main())?;
 
-    for dir in ["input", "gateway"].map(|name| run.dir.join(name)) {
+    for dir in
+        [run.dir.join("input"), run.dir.join("gateway"), home.group(group).join("skills"), home.global().join("skills")]
+    {
         private_dir(&dir)?;
         fs::set_permissions(dir, Permissions::from_mode(0o755))?;
     }

@@ -17,6 +17,12 @@ use crate::{
 };
 
 const AGENT_DOCKERFILE: &str = include_str!("../../embedded/agent.Dockerfile");
+/// The images that are made on top of the agent image.
+const VARIANTS: [(&str, &str); 3] = [
+    ("creel-browser", include_str!("../../embedded/browser.Dockerfile")),
+    ("creel-claude-code", include_str!("../../embedded/claude-code.Dockerfile")),
+    ("creel-codex", include_str!("../../embedded/codex.Dockerfile")),
+];
 const BOOTSTRAP: &str = include_str!("../../embedded/bootstrap-base.sh");
 const BASE: &str = "debian:bookworm-slim";
 /// Stands in for it where no registry answers.
@@ -58,7 +64,14 @@ impl Image {
     }
 
     fn base_is_ours(&self) -> bool {
-        self.base.trim_end_matches(":latest") == AGENT_IMAGE
+        self.base.trim_end_matches(":latest") == AGENT_IMAGE || self.variant().is_some()
+    }
+
+    fn variant(&self) -> Option<&'static str> {
+        VARIANTS
+            .iter()
+            .find(|(name, _)| *name == self.base.trim_end_matches(":latest"))
+            .map(|(_, dockerfile)| *dockerfile)
     }
 
     fn list(&self) -> String {
@@ -106,6 +119,11 @@ impl Images {
             if image.base_is_ours() && !self.exists(AGENT_IMAGE).await? {
                 self.build_agent(false, &|_| {}).await?;
             }
+            if let Some(dockerfile) = image.variant()
+                && !self.exists(&image.base).await?
+            {
+                self.build(&image.base, dockerfile, AGENT_IMAGE, false, &|_| {}).await?;
+            }
             if self.exists(&name).await? { Ok(()) } else { self.build_packages(image, false, &|_| {}).await }
         };
         let built = tokio::time::timeout(BUILD_TIMEOUT, built)
@@ -114,10 +132,15 @@ impl Images {
         built.inspect_err(|error| drop(failures.insert(name, (Instant::now(), format!("{error:#}")))))
     }
 
-    /// Builds the agent image, and then each of these that has packages. `fresh` fetches every package again.
+    /// Builds the agent image, and then what Creel can build of these. `fresh` fetches every package again.
     pub async fn build_all(&self, images: &[Image], fresh: bool, progress: Progress<'_>) -> anyhow::Result<()> {
         self.build_agent(fresh, progress).await?;
         for (index, image) in images.iter().enumerate() {
+            if let Some(dockerfile) =
+                image.variant().filter(|_| images[..index].iter().all(|other| other.base != image.base))
+            {
+                self.build(&image.base, dockerfile, AGENT_IMAGE, fresh, progress).await?;
+            }
             if !image.packages.is_empty() && !images[..index].contains(image) {
                 self.build_packages(image, fresh, progress).await?;
             }
@@ -185,9 +208,16 @@ impl Images {
         progress: Progress<'_>,
     ) -> anyhow::Result<()> {
         let (mut context, mut header) = (tar::Builder::new(Vec::new()), tar::Header::new_gnu());
-        header.set_size(dockerfile.len() as u64);
-        header.set_mode(0o644);
-        context.append_data(&mut header, "Dockerfile", dockerfile.as_bytes())?;
+        let authorities = ["/etc/ssl/certs/ca-certificates.crt", "/etc/pki/tls/certs/ca-bundle.crt"]
+            .iter()
+            .find_map(|path| std::fs::read(path).ok());
+        for (name, content) in
+            [("Dockerfile", dockerfile.as_bytes()), ("host-ca.crt", &authorities.unwrap_or_default())]
+        {
+            header.set_size(content.len() as u64);
+            header.set_mode(0o644);
+            context.append_data(&mut header, name, content)?;
+        }
         let buildargs = Some(HashMap::from([("BASE".into(), base.into())]));
         let options = BuildImageOptions {
             dockerfile: "Dockerfile".into(),
@@ -200,17 +230,18 @@ impl Images {
         };
         let mut steps =
             self.client().await?.build_image(options, None, Some(bollard::body_full(context.into_inner()?.into())));
-        let mut last_words = String::new();
+        // A line may come in several pieces.
+        let mut output = String::new();
         while let Some(step) = steps.next().await {
-            let text = step.map_err(|error| match last_words.trim() {
-                "" => anyhow!("the image {name} could not be built ({error})"),
-                words => anyhow!(
+            let text = step.map_err(|error| match output.lines().rfind(|line| line.starts_with("E: ")) {
+                None => anyhow!("the image {name} could not be built ({error})"),
+                Some(words) => anyhow!(
                     "the image {name} could not be built ({}). Check `packages`; `creel image build` shows more",
                     one_line(words, 300)
                 ),
             })?;
             let text = console::strip_ansi_codes(&text.stream.unwrap_or_default()).into_owned();
-            text.lines().rfind(|line| line.starts_with("E: ")).into_iter().for_each(|line| last_words = line.into());
+            output = tail(&(output + &text), 4000).into();
             progress(&text);
         }
         Ok(())

@@ -10,12 +10,10 @@ use std::{
 };
 
 use anyhow::Context;
-use creel_protocol::sandbox::{LIBRARIES, RUNNER};
+use creel_protocol::sandbox::LOADER;
 use sha2::{Digest, Sha256};
 
 use crate::config::{Home, private_dir};
-
-const LOADER: &str = "ld.so";
 
 #[derive(Clone)]
 pub struct Runner {
@@ -47,15 +45,6 @@ impl Runner {
         }
         fs::set_permissions(&path, Permissions::from_mode(0o555))?;
         Ok(Self { path, libraries: libraries.exists().then_some(libraries) })
-    }
-
-    /// How to start it inside a sandbox.
-    pub fn command(&self) -> Vec<String> {
-        let loader = self
-            .libraries
-            .iter()
-            .flat_map(|_| [format!("{LIBRARIES}/{LOADER}"), "--library-path".into(), LIBRARIES.into()]);
-        loader.chain([RUNNER.into()]).collect()
     }
 }
 

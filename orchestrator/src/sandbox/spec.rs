@@ -82,6 +82,8 @@ impl Spec {
             Bind::new(&runner.path, sandbox::RUNNER, false),
             Bind::new(&workspace, sandbox::WORKSPACE, true),
             Bind::new(home.global_workspace(), sandbox::GLOBAL, name.is_main()),
+            Bind::new(home.group(name).join("skills"), sandbox::SKILLS, false),
+            Bind::new(home.global().join("skills"), sandbox::GLOBAL_SKILLS, false),
             Bind::new(state.join("home"), sandbox::HOME, true),
             Bind::new(state.join("transcripts"), sandbox::TRANSCRIPTS, true),
         ];
@@ -95,7 +97,11 @@ impl Spec {
             environment.extend([format!("{variable}={value}"), format!("{}={value}", variable.to_lowercase())]);
         }
         let orphan_seconds = settings.orphan_timeout.as_secs().max(1).to_string();
-        let mut command = [runner.command(), vec!["serve".into(), "--orphan-seconds".into(), orphan_seconds]].concat();
+        let mut command = [
+            sandbox::runner_command(runner.libraries.is_some()),
+            vec!["serve".into(), "--orphan-seconds".into(), orphan_seconds],
+        ]
+        .concat();
         binds.extend(runner.libraries.iter().map(|folder| Bind::new(folder, sandbox::LIBRARIES, false)));
         for mount in settings.mount_rules.grant_all(&group.mounts).0 {
             binds.push(Bind::new(&mount.source, &mount.target, mount.writable));

@@ -61,7 +61,7 @@ impl Db {
     ) -> anyhow::Result<Conversation> {
         let id = ConversationId::generate();
         self.execute(
-            "INSERT INTO conversations VALUES (?, ?, ?, ?, ?, NOT ?4)",
+            "INSERT INTO conversations VALUES (?, ?, ?, ?, ?, NOT ?4, 0)",
             params![Sql(&id), Sql(group), Sql(chat), current, fork_of.as_ref().map(Sql)],
         )?;
         self.conversation(id)
@@ -71,6 +71,12 @@ impl Db {
     pub fn retire_conversation(&self, group: &GroupName, chat: &ChatId) -> anyhow::Result<()> {
         let sql = "UPDATE conversations SET current = FALSE WHERE group_name = ? AND chat = ? AND current";
         self.execute(sql, params![Sql(group), Sql(chat)]).map(drop)
+    }
+
+    /// Whether the model has answered anything in it, or is about to.
+    pub fn has_prompts(&self, id: ConversationId) -> anyhow::Result<bool> {
+        Ok(self.count("SELECT EXISTS (SELECT 1 FROM inbox WHERE conversation = ? AND kind = 'prompt')", [Sql(&id)])?
+            > 0)
     }
 
     pub fn conversation(&self, id: ConversationId) -> anyhow::Result<Conversation> {

@@ -33,6 +33,8 @@ impl Db {
                 format!("DELETE FROM {table} WHERE (SELECT group_name FROM conversations WHERE id = conversation) = ?");
             self.execute(&sql, [Sql(group)])?;
         }
+        let own = "SELECT id FROM conversations WHERE group_name = ?1";
+        self.execute(&format!("DELETE FROM teammates WHERE conversation IN ({own}) OR lead IN ({own})"), [Sql(group)])?;
         for table in ["messages", "conversations", "inbox"] {
             self.execute(
                 &format!("UPDATE {table} SET group_name = ? WHERE group_name = ?"),

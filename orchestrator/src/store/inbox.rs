@@ -30,6 +30,10 @@ pub enum InputKind {
     Shell,
     /// A task's or a webhook's script: likewise.
     Script,
+    /// `/compact`: a turn of its own.
+    Compact,
+    /// After `/new`: the old conversation's last turn, which archives it.
+    Close,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -103,6 +107,9 @@ impl Db {
             let exempt = *source == Source::Creel && self.open_run(*id)?.is_none();
             if !exempt && self.backlog(group)? >= MAX_BACKLOG {
                 refuse!(TooMany, "`{group}` has {MAX_BACKLOG} unanswered messages. Wait, or drop them with /stop.");
+            }
+            if *priority == Priority::Person {
+                self.execute("UPDATE conversations SET hops = 0 WHERE id = ? AND hops > 0", [Sql(id)])?;
             }
             self.wake(group);
         }

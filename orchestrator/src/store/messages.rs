@@ -94,6 +94,12 @@ impl Db {
         )
     }
 
+    /// What people and the agent said in any of the group's chats, oldest first.
+    pub fn history_after(&self, group: &GroupName, after: Seq, limit: u32) -> anyhow::Result<Vec<Message>> {
+        let sql = "SELECT * FROM messages WHERE seq > ? AND +group_name = ? AND role <> 'system' AND text NOT LIKE '/%' ORDER BY seq LIMIT ?";
+        self.all(sql, params![Sql(&after), Sql(group), limit], Message::read)
+    }
+
     pub fn message(&self, group: &GroupName, seq: Seq) -> anyhow::Result<Option<Message>> {
         self.one(
             "SELECT * FROM messages WHERE group_name = ? AND seq = ?",

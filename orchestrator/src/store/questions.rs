@@ -9,6 +9,9 @@ use super::{
 };
 use crate::names::{ChatId, GroupName, QuestionId};
 
+/// The choice that lets a group with `plan = true` do more than read.
+pub const PLAN_APPROVED: &str = "Approve the plan";
+
 pub struct Question {
     pub id: QuestionId,
     pub conversation: Conversation,

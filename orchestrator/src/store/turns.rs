@@ -64,6 +64,9 @@ pub struct OpenTurn {
     pub id: TurnId,
     pub conversation: Conversation,
     pub inputs: Vec<TurnInput>,
+    pub teammate: Option<super::Teammate>,
+    /// Whether it is a teammate whose lead is in another group.
+    pub is_linked: bool,
 }
 
 #[derive(Clone, Debug)]
@@ -95,7 +98,13 @@ impl Db {
         };
         let conversation = self.conversation(conversation)?;
         self.stir(&conversation.chat);
-        Ok(Some(OpenTurn { id, conversation, inputs: self.inputs_of(id)? }))
+        let teammate = self.teammate(conversation.id)?;
+        let is_linked = teammate
+            .as_ref()
+            .map(|mate| self.conversation(mate.lead))
+            .transpose()?
+            .is_some_and(|lead| lead.group != conversation.group);
+        Ok(Some(OpenTurn { id, conversation, teammate, is_linked, inputs: self.inputs_of(id)? }))
     }
 
     /// Gives a running turn as much of its conversation's waiting input as it has room for.
@@ -133,7 +142,9 @@ impl Db {
         };
         self.execute("UPDATE inbox SET state = ? WHERE turn = ?", params![Sql(&state), Sql(&turn)])?;
         self.execute("UPDATE turns SET state = ?, ended_at = ? WHERE id = ?", params![Sql(&state), now(), Sql(&turn)])?;
-        if !text.is_empty() {
+        if let Some(mate) = self.teammate(conversation.id)? {
+            self.report(&mate, ending)?;
+        } else if !text.is_empty() {
             self.send(&Outgoing { role, turn: Some(turn), ..Outgoing::notice(group, chat, text) })?;
         }
         self.changed(group);

@@ -89,11 +89,15 @@ impl Archive {
             Ok(_) => return self.add(&name, Entry::Unreadable(io::Error::other("it lies too deep"))),
             Err(error) => return self.add(&name, Entry::Unreadable(error)),
         };
+        let of_a_groups_state = name.iter().nth(3).filter(|_| name.starts_with("state")).and_then(|own| own.to_str());
+        if of_a_groups_state.is_some_and(|own| own == "set-aside" || own.starts_with(crate::memory::INDEX_FILE)) {
+            return Ok(());
+        }
         if metadata.is_file() {
             return self
                 .add(&name, File::open(path).map_or_else(Entry::Unreadable, |file| Entry::File(file, metadata)));
         }
-        if !metadata.is_dir() || name.ends_with("set-aside") {
+        if !metadata.is_dir() {
             return Ok(());
         }
         self.add(&name, Entry::Folder)?;

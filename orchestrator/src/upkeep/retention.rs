@@ -2,7 +2,7 @@
 
 use std::{fs, time::Duration};
 
-use chrono::{DateTime, Utc};
+use chrono::{DateTime, Datelike, Timelike, Utc};
 
 use crate::{
     config::{Groups, Home, Retention},
@@ -31,6 +31,8 @@ async fn sweep(retention: Retention, store: &Store, groups: &Groups, now: DateTi
     };
     let [messages, attachments, runs, logs] =
         [retention.messages, retention.attachments, retention.runs, retention.logs].map(|keep| keep.cutoff(now));
+    // Once a week is often enough to pay for embedding them all again.
+    let forgot_messages = messages.is_some() && now.weekday() == chrono::Weekday::Sun && now.hour() < 6;
     drain(messages, |db, before| db.forget_messages(false, before)).await?;
     drain(runs, |db, before| db.forget_messages(true, before)).await?;
     drain(runs, Db::forget_runs).await?;
@@ -50,6 +52,10 @@ async fn sweep(retention: Retention, store: &Store, groups: &Groups, now: DateTi
     tokio::task::spawn_blocking(move || {
         groups.names()?.iter().try_for_each(|group| {
             attachments.into_iter().for_each(|before| forget_files(groups.home(), group, before));
+            // The search index holds copies of messages, and is made again from those that are left.
+            if forgot_messages {
+                let _ = fs::remove_file(groups.home().group_state(group).join(crate::memory::INDEX_FILE));
+            }
             logs.map_or(Ok(()), |before| sandbox::forget_log(groups.home(), group, before))
         })
     })

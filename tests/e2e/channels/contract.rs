@@ -192,7 +192,7 @@ async fn files_travel_both_ways(kind: Kind) {
     creel.ask("family", "/sh rm -r attachments; ln -s .. attachments").await;
     service.post(with("x.txt", b"x", mention("through a link")));
     service.shows(FAMILY, "x.txt could not be saved").await;
-    assert_eq!(std::fs::read_dir(creel.home.join("groups/family")).unwrap().count(), 2);
+    assert_eq!(std::fs::read_dir(creel.home.join("groups/family")).unwrap().count(), 3);
 }
 
 async fn the_outbox_waits_resends_and_reports(kind: Kind) {

@@ -8,19 +8,20 @@ use super::{Events, INPUT_TOKENS, OUTPUT_TOKENS, Part, Reply, chat_messages, ite
 
 const THOUGHT: &str = "Let me think.";
 const SIGNATURE: &str = "c2lnbmVk";
-const FIELDS: [&str; 7] = ["model", "max_tokens", "stream", "cache_control", "tools", "system", "messages"];
+const FIELDS: &str =
+    "model max_tokens stream cache_control tools system messages thinking output_config context_management metadata";
 
 pub fn check(body: &Value) -> Result<(String, Vec<Part>), String> {
     require(body["model"].is_string() && body["max_tokens"].is_u64(), "model, max_tokens: Field required")?;
     require(
-        body.as_object().unwrap().keys().all(|key| FIELDS.contains(&key.as_str())),
+        body.as_object().unwrap().keys().all(|key| FIELDS.split(' ').any(|field| field == key)),
         "Extra inputs are not permitted",
     )?;
     require(
         items(&body["tools"]).iter().all(|tool| tool["input_schema"]["type"] == "object"),
         "input_schema: must be an object",
     )?;
-    let messages = items(&body["messages"]);
+    let messages: Vec<_> = items(&body["messages"]).iter().filter(|message| message["role"] != "system").collect();
     require(messages.first().is_some_and(|first| first["role"] == "user"), "the first message must use the user role")?;
     require(messages.last().is_some_and(|last| last["role"] == "user"), "This model does not support prefill")?;
     items(&body["system"]).iter().try_for_each(check_block)?;
@@ -95,8 +96,8 @@ pub fn events(reply: &Reply, serial: usize) -> Events {
         [start].into_iter().chain(deltas).chain([json!({"type": "content_block_stop", "index": index})]).map(event)
     };
     let usage = json!({"input_tokens": INPUT_TOKENS - 60, "cache_read_input_tokens": 50, "cache_creation_input_tokens": 10, "output_tokens": 1});
-    let mut first =
-        vec![event(json!({"type": "message_start", "message": {"role": "assistant", "content": [], "usage": usage}}))];
+    let message = json!({"id": format!("msg_{serial}"), "role": "assistant", "content": [], "usage": usage});
+    let mut first = vec![event(json!({"type": "message_start", "message": message}))];
     let thinking = vec![
         json!({"type": "thinking_delta", "thinking": THOUGHT}),
         json!({"type": "signature_delta", "signature": SIGNATURE}),

@@ -1,7 +1,8 @@
-//! A fake of both model APIs. It refuses what the real ones refuse, and records what it is asked.
+//! A fake of both vendors' model APIs. It refuses what the real ones refuse, and records what it is asked.
 
 mod anthropic;
 mod openai;
+mod responses;
 
 use std::{
     convert::Infallible,
@@ -13,7 +14,7 @@ use axum::{
     Json, Router,
     body::Body,
     extract::State,
-    http::{HeaderMap, StatusCode},
+    http::{HeaderMap, StatusCode, Uri},
     response::{IntoResponse, Response},
     routing::post,
 };
@@ -71,6 +72,18 @@ impl Seen {
             .rev()
             .find_map(|part| if let Part::Said(text) = part { Some(text.as_str()) } else { None })
             .unwrap()
+    }
+
+    pub fn tools(&self) -> Vec<&str> {
+        items(&self.body["tools"])
+            .iter()
+            .filter_map(|tool| tool.get("function").unwrap_or(tool)["name"].as_str())
+            .collect()
+    }
+
+    /// Whether this asks for a summary of a conversation.
+    pub fn sums_up(&self) -> bool {
+        self.system.starts_with("You sum up")
     }
 
     /// The results of the model's last calls.
@@ -171,8 +184,13 @@ impl Model {
     }
 
     async fn listen(self) -> Self {
-        let path = if self.api == Api::Anthropic { "/v1/messages" } else { "/v1/chat/completions" };
-        Self { url: crate::listen(Router::new().route(path, post(answer)).with_state(self.clone())).await, ..self }
+        let routes = match self.api {
+            Api::Anthropic => Router::new().route("/v1/messages", post(answer)),
+            Api::OpenAi => {
+                Router::new().route("/v1/chat/completions", post(answer)).route(responses::PATH, post(answer))
+            }
+        };
+        Self { url: crate::listen(routes.with_state(self.clone())).await, ..self }
     }
 
     pub fn seen(&self) -> Vec<Seen> {
@@ -187,7 +205,7 @@ impl Model {
 /// A stream's events: those up to the end of the text, and the rest.
 type Events = (Vec<String>, Vec<String>);
 
-async fn answer(State(model): State<Model>, headers: HeaderMap, raw: String) -> Response {
+async fn answer(State(model): State<Model>, uri: Uri, headers: HeaderMap, raw: String) -> Response {
     let header = |name| headers.get(name).and_then(|value| value.to_str().ok()).unwrap_or_default();
     let key = match model.api {
         Api::Anthropic if header("authorization").is_empty() => header("x-api-key"),
@@ -200,6 +218,7 @@ async fn answer(State(model): State<Model>, headers: HeaderMap, raw: String) -> 
     let checked = match model.api {
         Api::Anthropic if header("anthropic-version").is_empty() => Err("anthropic-version: header is required".into()),
         Api::Anthropic => anthropic::check(&body),
+        Api::OpenAi if uri.path() == responses::PATH => responses::check(&body),
         Api::OpenAi => openai::check(&body),
     };
     let seen = match checked {
@@ -209,6 +228,7 @@ async fn answer(State(model): State<Model>, headers: HeaderMap, raw: String) -> 
     let reply = (model.brain)(&seen);
     let (first, rest) = match model.api {
         Api::Anthropic => anthropic::events(&reply, seen.history.len()),
+        Api::OpenAi if uri.path() == responses::PATH => responses::events(&reply, seen.history.len()),
         Api::OpenAi => openai::events(&reply, &seen),
     };
     if model.records {
@@ -255,7 +275,7 @@ fn chat_messages(text: &str) -> Vec<Part> {
     let bodies = text
         .split("<message ")
         .skip(1)
-        .map(|tagged| tagged.split_once('>').unwrap().1.split_once("</message>").unwrap().0);
+        .filter_map(|tagged| Some(tagged.split_once('>')?.1.split_once("</message>")?.0));
     bodies.map(|body| Part::Said(body.replace("&lt;", "<").replace("&gt;", ">").replace("&amp;", "&"))).collect()
 }
 

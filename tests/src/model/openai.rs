@@ -56,7 +56,7 @@ pub fn check(body: &Value) -> Result<(String, Vec<Part>), String> {
             _ => return Err("Invalid role".into()),
         }
     }
-    require(open.is_empty() && !history.is_empty(), "the last tool calls have no results")?;
+    require(open.is_empty(), "the last tool calls have no results")?;
     Ok((system, history))
 }
 

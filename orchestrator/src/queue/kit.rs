@@ -1,0 +1,64 @@
+//! Which tools a group's agent is given for a turn.
+
+use anyhow::{bail, ensure};
+use creel_protocol::{Engine, Kit, LOCAL_TOOLS, Rule, Search, ToolSpec};
+
+use super::Parts;
+use crate::{
+    config::GroupSettings,
+    names::nearest,
+    store::{OpenTurn, PLAN_APPROVED},
+};
+
+/// The host's tools that change nothing, and so may be used to make a plan.
+const FOR_PLANNING: [&str; 11] = [
+    "propose_plan",
+    "ask_user",
+    "send_message",
+    "memory_search",
+    "list_tasks",
+    "show_task",
+    "status",
+    "usage",
+    "list_chats",
+    "list_groups",
+    "show_group",
+];
+
+/// An error is a notice for the chat: a setting that is meant to restrict must never be passed over.
+pub fn equip(
+    parts: &Parts,
+    group: &GroupSettings,
+    turn: &OpenTurn,
+    rules: Vec<Rule>,
+) -> anyhow::Result<(Kit, Vec<ToolSpec>)> {
+    let mut host_tools = (parts.tools_of)(&turn.conversation.group);
+    let known = || LOCAL_TOOLS.into_iter().chain(host_tools.iter().map(|spec| spec.name.as_str()));
+    if let Some(wrong) =
+        group.disabled_tools.iter().find(|name| !name.starts_with("mcp__") && !known().any(|own| own == *name))
+    {
+        bail!(
+            "`disabled_tools` in group.toml names `{wrong}`, which is no tool. Did you mean `{}`?",
+            nearest(wrong, known()).unwrap_or_default()
+        );
+    }
+    let restricts_its_own =
+        group.plan || group.disabled_tools.iter().any(|name| LOCAL_TOOLS[..6].contains(&name.as_str()));
+    ensure!(
+        group.engine == Engine::Native || !restricts_its_own,
+        "Only the native engine can keep to `plan`, or do without a file or shell tool. Change group.toml."
+    );
+
+    // An approval holds for the turn that it begins, and for the teammates that this turn starts.
+    let approved = turn.inputs.iter().any(|input| input.enclosures.shown.as_deref() == Some(PLAN_APPROVED));
+    let read_only = group.plan && !approved && turn.teammate.as_ref().is_none_or(|_| turn.is_linked);
+    host_tools.retain(
+        |spec| if read_only { FOR_PLANNING.contains(&spec.name.as_str()) } else { spec.name != "propose_plan" },
+    );
+    let services = parts.settings.services.iter().filter(|(name, _)| group.services.contains(name));
+    let search = services
+        .into_iter()
+        .find_map(|(name, service)| Some(Search { service: name.to_string(), engine: service.search? }));
+    let mcp = group.mcp.iter().map(|(name, server)| (name.to_string(), server.0.clone())).collect();
+    Ok((Kit { disabled: group.disabled_tools.clone(), read_only, search, rules, mcp }, host_tools))
+}
