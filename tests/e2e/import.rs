@@ -34,6 +34,7 @@ impl Source {
 
     /// Imports it dry, for real, and again. Returns the report of the real run.
     async fn import(&self, creel: &Creel, program: &str) -> String {
+        self.path("config/any");
         let (before, config) = (self.fingerprint(), self.0.join("config"));
         let arguments = ["import", program, self.0.to_str().unwrap(), "--config", config.to_str().unwrap()];
         let had_home = creel.home.exists();
@@ -78,7 +79,8 @@ async fn nanoclaw_v1_moves_in_with_every_kind_of_task_and_no_wider_allowlist() {
     let mut creel = Creel::new(None);
     let source = Source::beside(&creel);
     let (shared, secret) = (source.path("shared/notes/x"), source.path("shared/taxes/x"));
-    let mounts = json!({"additionalMounts": [{"hostPath": shared.parent(), "readonly": false}, {"hostPath": secret.parent()}, {"hostPath": "/usr"}]});
+    let mounts = json!({"additionalMounts": [{"hostPath": shared.parent(), "readonly": false}, {"hostPath": secret.parent()}, {"hostPath": "/usr"},
+        {"hostPath": source.path("shared/id_rsa_old")}, {"hostPath": source.path("shared/up"), "containerPath": "../x"}]});
     let _open = source.database("store/messages.db", &format!(
         r"CREATE TABLE registered_groups (jid, name, folder, trigger_pattern, added_at, container_config, requires_trigger, is_main, a_forks_own);
         INSERT INTO registered_groups VALUES ('tg:7', 'Me', 'telegram_main', '@Kim', '', NULL, 1, 1, 0), ('tg:-5', 'Family', 'Family', '^@Kim\b', '', '{mounts}', 1, 0, 0),
@@ -103,11 +105,16 @@ async fn nanoclaw_v1_moves_in_with_every_kind_of_task_and_no_wider_allowlist() {
         ("club/CLAUDE.md", "club memory"),
         ("club/conversations/a.md", "kept"),
         ("club/logs/a.log", ""),
+        ("stray/a.md", ""),
         ("global/CLAUDE.md", "for all"),
     ] {
         source.write(&format!("groups/{name}"), content);
     }
     std::os::unix::fs::symlink("../../.env", source.path("groups/club/planted")).unwrap();
+    source.write("groups/Family/CLAUDE.md", b"caf\xe9");
+    creel.write("groups/main/group.toml", "chats = ['telegram:-777']\nrequires_trigger = true");
+    let misnamed = ["import", "nanoclaw", source.0.to_str().unwrap(), "--config", "/no/such/folder"];
+    assert_has!(creel.run(&misnamed, "").await.stderr, "is no folder");
 
     let report = source.import(&creel, "nanoclaw").await;
     assert_has!(
@@ -117,6 +124,9 @@ async fn nanoclaw_v1_moves_in_with_every_kind_of_task_and_no_wider_allowlist() {
         "planted\": it is a link",
         "the mount /usr",
         "taxes",
+        "id_rsa_old",
+        "groups/club/logs",
+        "groups/stray, which belongs to no group",
         "\"../x\"",
         "task t4 is paused",
         "t5",
@@ -139,7 +149,9 @@ async fn nanoclaw_v1_moves_in_with_every_kind_of_task_and_no_wider_allowlist() {
         json!([["telegram:-5"], "@Kim", ["telegram:8"], []])
     );
     assert_eq!(settings["mounts"], json!([{"path": shared.parent(), "name": null, "writable": false}]));
-    assert_eq!(shown(&creel, &["group", "show", "main"]).await["settings"]["chats"], json!(["telegram:7"]));
+    let main = &shown(&creel, &["group", "show", "main"]).await["settings"];
+    assert_eq!(json!([main["chats"], main["requires_trigger"]]), json!([["telegram:-777", "telegram:7"], true]));
+    assert_eq!(fs::read(creel.home.join("groups/family/workspace/MEMORY.md")).unwrap(), b"caf\xe9");
 
     creel.start().await;
     assert_eq!(
@@ -158,7 +170,7 @@ async fn nanoclaw_v2_moves_in_with_the_tasks_of_its_sessions_and_joins_no_existi
     let source = Source::beside(&creel);
     creel.output(&["group", "add", "work"]).await;
     let _central = source.database("data/v2.db", r#"
-        CREATE TABLE agent_groups (id, name, folder); INSERT INTO agent_groups VALUES ('a1', 'Work', 'work'), ('a2', 'Spare', 'spare');
+        CREATE TABLE agent_groups (id, name, folder); INSERT INTO agent_groups VALUES ('a1', 'Work', 'work'), ('a2', 'Spare', 'main');
         CREATE TABLE messaging_groups (id, channel_type, platform_id, is_group, unknown_sender_policy, denied_at);
         INSERT INTO messaging_groups VALUES ('m1', 'discord', 'discord:1:22', 1, 'strict', NULL), ('m2', 'telegram', 'telegram:3', 0, 'public', '2026-01-01');
         CREATE TABLE messaging_group_agents (messaging_group_id, agent_group_id, priority, engage_mode, engage_pattern);
@@ -193,7 +205,7 @@ async fn nanoclaw_v2_moves_in_with_the_tasks_of_its_sessions_and_joins_no_existi
         "the MCP server notes",
         "the model \"opus\"",
         "\"a; b\"",
-        "spare: the chat discord:1:22"
+        "main-imported: the chat discord:1:22"
     );
     assert!(!report.contains("made-up-secret") && !creel.home.join("groups/work-2/workspace/CLAUDE.md").exists());
     assert_eq!(
@@ -233,6 +245,10 @@ async fn each_botctl_bot_becomes_a_group_with_a_paused_task_however_its_file_was
         [creel.read("groups/news-watcher/AGENTS.md"), creel.read("groups/news-watcher/skills/read/SKILL.md")],
         ["Watch.\n\n---\nReport.\n", "skill"]
     );
+    let other = Source(creel.scratch.path().join("other"));
+    other.write("bots/news/BOT.md", "Another bot.");
+    other.write("bots/news/script.py", "");
+    assert_has!(other.import(&creel, "botctl").await, "the group news, with new tasks: 1", "\"script.py\", beside");
     assert_has!(
         creel.run(&["import", "nanoclaw", source.0.to_str().unwrap()], "").await.stderr,
         "neither data/v2.db nor store/messages.db"

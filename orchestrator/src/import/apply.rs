@@ -5,7 +5,7 @@ use std::{io, path::Path};
 use anyhow::Context;
 use toml_edit::DocumentMut;
 
-use super::{Files, Group, Plan, Program};
+use super::{Files, Group, Plan};
 use crate::{
     config::{Env, GroupEdit, Groups, Home, Mount, private_dir, read_text, save_to_dotenv, write_private},
     confined::{Entry, Folder},
@@ -15,15 +15,15 @@ use crate::{
 
 /// Returns what was done, a line each, and adds what was not to the plan.
 pub async fn apply(home: &Home, plan: &mut Plan) -> anyhow::Result<Vec<String>> {
-    let (groups, store, program) = (Groups::open(home)?, Store::open(&home.state("creel.db"))?, plan.program);
+    let (groups, store) = (Groups::open(home)?, Store::open(&home.state("creel.db"))?);
     let mut done = Vec::new();
     for group in std::mem::take(&mut plan.groups) {
         // The name is on disk before the folder is, so that a run that is cut short goes on in the same group.
-        let (known, key, wanted) = (groups.clone(), format!("{program}/group/{}", group.key), group.name.clone());
+        let (known, key, wanted) = (groups.clone(), format!("{}/group/{}", plan.source, group.key), group.name.clone());
         let name = store.run(move |db| choose_name(db, &known, &key, wanted)).await?;
-        let (known, context) = (groups.clone(), format!("cannot import {}", group.key));
+        let (known, source, context) = (groups.clone(), plan.source.clone(), format!("cannot import {}", group.key));
         let imported = store.run(move |db| {
-            let mut importer = Importer { db, groups: &known, program, left: Vec::new() };
+            let mut importer = Importer { db, groups: &known, source, left: Vec::new() };
             Ok((importer.group(&Group { name, ..group })?, importer.left))
         });
         let (line, left) = imported.await.context(context)?;
@@ -32,9 +32,9 @@ pub async fn apply(home: &Home, plan: &mut Plan) -> anyhow::Result<Vec<String>> 
     }
 
     let (global, roots, variables) = (plan.global.clone(), plan.mount_roots.clone(), plan.variables.clone());
-    let lines = plan.settings_lines();
+    let (lines, source) = (plan.settings_lines(), plan.source.clone());
     let shared = store.run(move |db| {
-        let mut importer = Importer { db, groups: &groups, program, left: Vec::new() };
+        let mut importer = Importer { db, groups: &groups, source, left: Vec::new() };
         let first = importer.is_first("settings")?;
         if first {
             global.iter().try_for_each(|files| importer.copy(files, &groups.home().global_workspace()))?;
@@ -61,13 +61,13 @@ fn choose_name(db: &Db, groups: &Groups, key: &str, wanted: GroupName) -> anyhow
 struct Importer<'a> {
     db: &'a Db,
     groups: &'a Groups,
-    program: Program,
+    source: String,
     left: Vec<String>,
 }
 
 impl Importer<'_> {
     fn is_first(&self, what: &str) -> anyhow::Result<bool> {
-        let key = format!("{}/{what}", self.program);
+        let key = format!("{}/{what}", self.source);
         let first = self.db.imported(&key)?.is_none();
         self.db.note_import(&key, "").map(|()| first)
     }
@@ -89,14 +89,14 @@ impl Importer<'_> {
         }
         let local = ChatId::local(name);
         for old in &group.history {
-            let (chat, id) = (old.chat.as_ref().unwrap_or(&local), format!("{}/{}", self.program, old.key));
+            let (chat, id) = (old.chat.as_ref().unwrap_or(&local), format!("imported/{}", old.key));
             let message =
                 NewMessage { group: name, chat, sender: &old.sender, text: &old.text, external_id: Some(&id) };
             messages += usize::from(self.db.add_old_message(&message, old.role, old.at)?);
         }
         Ok(format!(
             "the group {name}{}, with new tasks: {tasks}, new messages: {messages}",
-            if first { "" } else { " again" }
+            if first { "" } else { " again (its files and settings stay as they are)" }
         ))
     }
 
@@ -111,6 +111,10 @@ impl Importer<'_> {
             self.left.extend(other.map(|other| format!("{name}: the chat {chat}, which belongs to `{other}`.")));
             other.is_none()
         });
+        if bound.values().any(|other| other == name) {
+            (settings.trigger, settings.requires_trigger) = (None, None);
+            self.left.push(format!("{name}: its trigger, since `{name}` has chats already and keeps its own."));
+        }
         self.groups.edit(name, &settings)?;
         let instructions = home.group(name).join("AGENTS.md");
         let old = read_text(&instructions)?.unwrap_or_default();
@@ -163,11 +167,12 @@ fn add_memory(workspace: &Folder, file: impl io::Read) -> io::Result<()> {
     const MEMORY: &str = "MEMORY.md";
     let mut bytes = Vec::new();
     io::Read::read_to_end(&mut file.take(16 << 20), &mut bytes)?;
-    let text = creel_protocol::text::decode(&bytes).map_err(io::Error::other)?;
-    match workspace.read(MEMORY.as_ref(), 16 << 20).map(|old| String::from_utf8_lossy(&old).into_owned()) {
-        Ok(old) if old.contains(&text) => Ok(()),
-        Ok(_) => workspace.append(MEMORY.as_ref(), format!("\n{text}").as_bytes()),
-        Err(_) => workspace.append(MEMORY.as_ref(), text.as_bytes()),
+    // A file in an unknown encoding keeps its bytes.
+    let bytes = creel_protocol::text::decode(&bytes).map_or(bytes, String::into_bytes);
+    match workspace.read(MEMORY.as_ref(), 16 << 20) {
+        Ok(old) if memchr::memmem::find(&old, &bytes).is_some() => Ok(()),
+        Ok(_) => workspace.append(MEMORY.as_ref(), &[b"\n", &bytes[..]].concat()),
+        Err(_) => workspace.append(MEMORY.as_ref(), &bytes),
     }
 }
 

@@ -27,7 +27,8 @@ choice! {
 
 #[derive(Default)]
 pub struct Plan {
-    program: Program,
+    /// Tells this source from any other that is imported into the same home folder.
+    source: String,
     pub groups: Vec<Group>,
     /// For the workspace that all groups share.
     global: Option<Files>,
@@ -79,7 +80,7 @@ struct Message {
 /// `config` is where NanoClaw keeps its allowlists, if not in the usual place.
 pub fn read(program: Program, dir: &Path, config: Option<&Path>) -> anyhow::Result<Plan> {
     let dir = dir.canonicalize().with_context(|| format!("cannot open {}", dir.display()))?;
-    let mut plan = Plan { program, ..Plan::default() };
+    let mut plan = Plan { source: format!("{program}:{}", dir.display()), ..Plan::default() };
     match program {
         Program::Nanoclaw => nanoclaw::read(&dir, config, &mut plan)?,
         Program::Botctl => botctl::read(&dir, &mut plan)?,

@@ -27,7 +27,7 @@ pub fn restore(home: &Home, from: &Path) -> anyhow::Result<bool> {
     let token = Path::new("state/api-token");
     if let Some(taken) = parts.iter().find(|part| *part != token && home.root().join(part).symlink_metadata().is_ok()) {
         bail!(
-            "{} exists, and nothing is ever overwritten. Restore into a new CREEL_HOME, or move that away",
+            "{} exists, and nothing is ever overwritten. Restore before Creel's first start, or move that away",
             home.root().join(taken).display()
         );
     }

@@ -1,6 +1,9 @@
 //! NanoClaw's allowlists of mounts and senders. An import never allows more than they did.
 
-use std::{collections::HashMap, path::PathBuf};
+use std::{
+    collections::HashMap,
+    path::{Path, PathBuf},
+};
 
 use serde::{Deserialize, de::DeserializeOwned};
 
@@ -12,7 +15,8 @@ use crate::{
 };
 
 /// NanoClaw refuses these in any part of a path, whatever its allowlist says.
-const ALWAYS_BLOCKED: [&str; 6] = ["credentials", ".env", ".npmrc", "private_key", ".secret", ".ssh"];
+const ALWAYS_BLOCKED: &str = ".aws .azure credentials .docker .env .gcloud .gnupg .gpg id_ed25519 id_rsa .kube .netrc \
+                              .npmrc private_key .pypirc .secret .ssh";
 
 #[derive(Default, Deserialize)]
 #[serde(default, rename_all = "camelCase")]
@@ -63,6 +67,12 @@ impl Reader<'_> {
     /// `None` if it is there and cannot be read.
     fn allowlist<T: DeserializeOwned + Default>(&mut self, name: &str, otherwise: &str) -> Option<T> {
         let path = self.config.join(name);
+        if !path.exists() {
+            self.leave(format!(
+                "{}, which was not found. If NanoClaw has one, name its folder with --config.",
+                path.display()
+            ));
+        }
         let parsed = read_text(&path)
             .and_then(|text| Ok(text.map(|text| serde_json::from_str(&text)).transpose()?.unwrap_or_default()));
         parsed
@@ -72,10 +82,15 @@ impl Reader<'_> {
 
     pub fn mount_roots(&mut self) {
         self.mounts = self.allowlist("mount-allowlist.json", "No mount is allowed.").unwrap_or_default();
-        let roots = self.mounts.allowed_roots.iter().map(|root| Mount {
+        // There the first root that matches wins, and here any does.
+        let all = &self.mounts.allowed_roots;
+        let overlap = |one: &Root, other: &Root| real(&one.path).starts_with(real(&other.path));
+        let roots = all.iter().enumerate().map(|(place, root)| Mount {
             path: root.path.clone(),
             name: None,
-            writable: root.allow_read_write,
+            writable: all[..=place]
+                .iter()
+                .all(|other| other.allow_read_write || !(overlap(root, other) || overlap(other, root))),
         });
         self.plan.mount_roots = roots.collect();
         if !self.mounts.blocked_patterns.is_empty() {
@@ -87,17 +102,17 @@ impl Reader<'_> {
     }
 
     pub fn add_mounts(&mut self, group: &mut Group, mounts: Vec<ExtraMount>) {
-        let real = |path: &PathBuf| {
-            expand_tilde(path).map(|path| path.canonicalize().unwrap_or(path)).unwrap_or_else(|_| path.clone())
-        };
         for ExtraMount { host_path, container_path, readonly } in mounts {
             let (path, rules) = (real(&host_path), &self.mounts);
             let blocked = rules
                 .blocked_patterns
                 .iter()
                 .map(String::as_str)
-                .chain(ALWAYS_BLOCKED)
-                .any(|pattern| path.to_string_lossy().contains(pattern));
+                .chain(ALWAYS_BLOCKED.split(' '))
+                .any(|pattern| path.to_string_lossy().contains(pattern))
+                || container_path
+                    .as_ref()
+                    .is_some_and(|name| name.starts_with('/') || name.contains("..") || name.contains(':'));
             let Some(root) =
                 rules.allowed_roots.iter().find(|root| path.starts_with(real(&root.path))).filter(|_| !blocked)
             else {
@@ -110,11 +125,14 @@ impl Reader<'_> {
             };
             let writable =
                 readonly == Some(false) && root.allow_read_write && (group.name.is_main() || !rules.non_main_read_only);
-            group.settings.add.mounts.push(Mount {
-                path: host_path,
-                name: container_path.map(|name| name.trim_matches('/').replace('/', "-")),
-                writable,
-            });
+            let name = container_path.as_ref().map(|name| name.trim_matches('/').replace('/', "-"));
+            if let Some((old, new)) = container_path.zip(name.as_ref()).filter(|(old, new)| old != *new) {
+                self.leave(format!(
+                    "{}: the mount's name {old}. It is at /mnt/{new}: edit any task that uses it.",
+                    group.name
+                ));
+            }
+            group.settings.add.mounts.push(Mount { path: host_path, name, writable });
         }
     }
 
@@ -148,6 +166,10 @@ impl Reader<'_> {
             ));
         }
     }
+}
+
+fn real(path: &Path) -> PathBuf {
+    expand_tilde(path).map_or_else(|_| path.into(), |path| path.canonicalize().unwrap_or(path))
 }
 
 /// The owner is always heard, and stands in the list so that it is never empty, which an edit would take for no change.

@@ -50,6 +50,9 @@ struct Reader<'a> {
 }
 
 pub fn read(dir: &Path, config: Option<&Path>, plan: &mut Plan) -> anyhow::Result<()> {
+    if let Some(missing) = config.filter(|config| !config.is_dir()) {
+        bail!("{} is no folder. --config names the one that holds NanoClaw's allowlists", missing.display());
+    }
     let config = expand_tilde(config.unwrap_or("~/.config/nanoclaw".as_ref())).unwrap_or_default();
     let mut reader = Reader {
         dir,
@@ -70,7 +73,24 @@ pub fn read(dir: &Path, config: Option<&Path>, plan: &mut Plan) -> anyhow::Resul
         ),
     }
     reader.plan.groups.iter_mut().for_each(|group| group.history.sort_by_key(|message| message.at));
-    reader.leave("The model's sessions and past runs. Each conversation begins afresh, with its memory.".into());
+    let mut folders = creel_protocol::mailbox::names(&dir.join("groups")).unwrap_or_default();
+    folders.sort();
+    for folder in folders.iter().filter(|folder| dir.join("groups").join(folder).is_dir()) {
+        match reader.plan.groups.iter().any(|group| group.key == *folder)
+            || (folder == "global" && reader.plan.global.is_some())
+        {
+            false => reader.leave(format!("groups/{folder}, which belongs to no group.")),
+            true if dir.join("groups").join(folder).join("logs").exists() => {
+                reader.leave(format!("groups/{folder}/logs."))
+            }
+            true => {}
+        }
+    }
+    reader.leave(
+        "Past runs, and the sessions under data/ with their attachments and Claude Code's own memory and skills. \
+         Each conversation begins afresh, with MEMORY.md."
+            .into(),
+    );
     reader.leave("Who the owner is. Start Creel, and pair.".into());
     Ok(())
 }
@@ -152,7 +172,7 @@ impl Reader<'_> {
             ["(?i)", "^", "\\b", "\\s*", "\\s+"].iter().fold(pattern.to_owned(), |word, part| word.replace(part, ""));
         match word.trim() {
             "" => {}
-            word if word.contains(['\\', '|', '(', '[', '*', '+', '?', '$']) => {
+            word if word.contains(['\\', '|', '(', '[', '*', '+', '?', '$', '.', '{']) => {
                 self.leave(format!("{}: the trigger pattern {pattern:?}. Set `trigger` to a word.", group.name))
             }
             word => group.settings.trigger = Some(word.into()),
@@ -173,6 +193,9 @@ impl Reader<'_> {
                 .filter(|text| !text.trim().is_empty())
         };
         let (work, now) = (Work { prompt: moved(work.prompt), script: moved(work.script), ..work }, Utc::now());
+        if work.prompt.iter().chain(&work.script).any(|text| text.contains("/workspace/project")) {
+            self.leave(format!("{}: /workspace/project, which the task {key} uses.", group.name));
+        }
         let parsed = match (schedule, next) {
             _ if work.prompt.is_none() && work.script.is_none() => Err("It has no prompt.".into()),
             // An interval keeps its beat.

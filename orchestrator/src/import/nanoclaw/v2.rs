@@ -27,6 +27,7 @@ const EXCEPT: &[&str] = &["CLAUDE.md", ".claude-shared.md", ".claude-fragments",
 struct Agent {
     id: String,
     folder: String,
+    agent_provider: Option<String>,
 }
 
 #[derive(Default, Deserialize)]
@@ -79,6 +80,9 @@ struct Config {
     additional_mounts: Value,
     #[serde(alias = "mcpServers")]
     mcp_servers: Value,
+    #[serde(alias = "imageTag")]
+    image_tag: Option<String>,
+    skills: Value,
     provider: Option<String>,
     effort: Option<String>,
     #[serde(alias = "assistantName")]
@@ -113,7 +117,7 @@ struct Content {
     text: String,
     #[serde(rename = "senderName")]
     sender_name: Option<String>,
-    sender: Option<String>,
+    sender: Value,
 }
 
 impl Reader<'_> {
@@ -129,7 +133,7 @@ impl Reader<'_> {
         self.mounts.non_main_read_only = false;
         let usual_zone = self.zone;
         for agent in self.rows::<Agent>(&db, "agent_groups")? {
-            let Some(mut group) = self.group(&agent.folder, agent.folder == "main", MEMORY, EXCEPT) else { continue };
+            let Some(mut group) = self.group(&agent.folder, false, MEMORY, EXCEPT) else { continue };
             let mut bound = HashMap::new();
             for wiring in wirings.iter().filter(|wiring| wiring.agent_group_id == agent.id) {
                 let Some(chat) = chats.iter().find(|chat| {
@@ -161,7 +165,8 @@ impl Reader<'_> {
             };
             group.instructions = file(PERSONA).unwrap_or_default();
             let in_table = configs.extract_if(.., |config| config.agent_group_id == agent.id).next();
-            let config = in_table.or_else(|| serde_json::from_str(&file(CONFIG)?).ok()).unwrap_or_default();
+            let mut config = in_table.or_else(|| serde_json::from_str(&file(CONFIG)?).ok()).unwrap_or_default();
+            config.provider = config.provider.or(agent.agent_provider);
             self.zone = config.timezone.as_ref().and_then(|zone| zone.parse().ok()).unwrap_or(usual_zone);
             self.configure(&mut group, config);
 
@@ -192,7 +197,7 @@ impl Reader<'_> {
             .filter(|_| wiring.engage_mode.as_deref().is_none_or(|mode| mode == "pattern"));
         let always = pattern.is_some_and(|pattern| [".", ".*", ".+"].contains(&pattern));
         pattern.filter(|_| !always).into_iter().for_each(|pattern| self.trigger(group, pattern));
-        if chat.is_group == 1 {
+        if chat.is_group == 1 || (pattern.is_some() && !always) {
             group.settings.requires_trigger = Some(!always || group.settings.requires_trigger == Some(true));
         }
         if wiring.engage_mode.as_deref() == Some("mention-sticky") {
@@ -206,8 +211,12 @@ impl Reader<'_> {
         fn parsed<T: DeserializeOwned + Default>(value: Value) -> T {
             value.as_str().map_or_else(|| T::deserialize(&value), serde_json::from_str).unwrap_or_default()
         }
-        self.add_mounts(group, parsed::<Vec<ExtraMount>>(config.additional_mounts));
         let mut left = Vec::new();
+        let mounts = parsed::<Vec<Value>>(config.additional_mounts).into_iter().map(ExtraMount::deserialize);
+        let mounts = mounts.filter_map(|mount| mount.map_err(|error| left.push(format!("a mount ({error})"))).ok());
+        self.add_mounts(group, mounts.collect());
+        left.extend(config.image_tag.map(|image| format!("the image {image}")));
+        left.extend(parsed::<Vec<String>>(config.skills).iter().map(|name| format!("the skill {name}")));
         for package in parsed::<Vec<String>>(config.packages.remove("apt").unwrap_or(config.packages_apt)) {
             match package.parse() {
                 Ok(package) => group.settings.add.packages.push(package),
@@ -274,7 +283,7 @@ impl Reader<'_> {
         group.history.extend(rows.filter(|(_, row)| row.kind.starts_with("chat")).filter_map(|(role, row)| {
             let content =
                 serde_json::from_str::<Content>(&row.content).ok().filter(|content| !content.text.is_empty())?;
-            let sender = content.sender_name.or(content.sender).unwrap_or_default();
+            let sender = content.sender_name.or(content.sender.as_str().map(Into::into)).unwrap_or_default();
             Some(Message {
                 key: row.id,
                 chat: chat.clone(),
