@@ -20,7 +20,7 @@ pub struct Piped {
     /// What has been read of the next line.
     line: Vec<u8>,
     _group: Group,
-    _child: Child,
+    child: Child,
 }
 
 impl Piped {
@@ -38,8 +38,12 @@ impl Piped {
             output: BufReader::new(output),
             line: Vec::new(),
             _group: Group::of(&child),
-            _child: child,
+            child,
         })
+    }
+
+    pub fn is_alive(&mut self) -> bool {
+        matches!(self.child.try_wait(), Ok(None))
     }
 
     pub async fn send(&mut self, message: &Value) -> anyhow::Result<()> {

@@ -1,6 +1,6 @@
 //! One turn from start to end, whether it is new, was cut off, or is already finished.
 
-use std::{path::Path, time::Duration};
+use std::path::Path;
 
 use anyhow::Context;
 use creel_protocol::{
@@ -88,7 +88,6 @@ async fn run_recorded(turn: Turn, warm: Option<Transcript>, link: &Link) -> anyh
 async fn run_script(job: &ScriptJob, transcript: &Transcript) -> anyhow::Result<Outcome> {
     log!("script: {}", one_line(&job.command, 200));
     transcript.sync()?;
-    let timeout = Duration::from_secs(job.timeout_seconds);
-    let ran = shell::run(&job.command, &job.stdin, Streams::Apart, timeout, SCRIPT_OUTPUT_BYTES).await?;
+    let ran = shell::run(job, Streams::Apart, SCRIPT_OUTPUT_BYTES).await?;
     Ok(Outcome::Ran(ScriptResult { exit: ran.exit, stdout: ran.stdout, stderr: ran.stderr }))
 }

@@ -47,11 +47,13 @@ pub enum Job {
 }
 
 /// A shell command that runs without a model.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct ScriptJob {
     pub command: String,
     /// Given to the command on standard input.
     pub stdin: String,
+    /// For its environment.
+    pub variables: std::collections::BTreeMap<String, String>,
     pub timeout_seconds: u64,
 }
 

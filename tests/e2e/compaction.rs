@@ -62,6 +62,22 @@ async fn when_the_api_says_that_the_context_is_full_anyway_the_turn_goes_on() {
 }
 
 #[tokio::test]
+async fn one_long_turn_is_compacted_now_and_then_and_archived_once() {
+    let model =
+        Model::start(Api::Anthropic, |seen| match seen.history.iter().filter(|part| **part == Part::Replied).count() {
+            _ if seen.sums_up() => summing_up(seen),
+            30 => Reply::text("done"),
+            _ => Reply::call("write", serde_json::json!({"path": "a", "content": "x".repeat(4000)})),
+        })
+        .await;
+    let creel = Creel::started(Some(&model), "context_tokens = 32000").await;
+    assert_eq!(creel.ask("main", "work").await, "done");
+    assert!((2..6).contains(&model.seen().iter().filter(|seen| seen.sums_up()).count()));
+    assert!(model.seen().iter().all(|seen| seen.raw.len() < 32_000 * 3));
+    assert!(contents(&creel, "groups/main/workspace/conversations").len() < 35 * 4000);
+}
+
+#[tokio::test]
 async fn compact_and_new_archive_the_conversation_and_save_what_was_learned() {
     let model = Model::start(Api::Anthropic, summing_up).await;
     let creel = Creel::started(Some(&model), "").await;

@@ -64,6 +64,13 @@ async fn claude_code_answers_schedules_resumes_and_takes_follow_ups_interrupts_a
     assert_has!(creel.ask("main", "after the stop").await, "after the stop");
     assert_eq!(creel.ask("main", "/sh pgrep -fc 'unti[l] '; true").await, "0");
 
+    creel.ask("main", "/sh pkill -9 -x claude; sleep 0.2").await;
+    creel.ask("main", "after a kill").await;
+    assert_has!(model.seen().last().unwrap().raw, "remember &lt;this&gt;");
+    creel.output(&["memory", "add", "A new lesson."]).await;
+    creel.ask("main", "after a lesson").await;
+    assert_has!(model.seen().last().unwrap().raw, "remember &lt;this&gt;", "A new lesson.");
+
     let task = format!("<message >{}</message>", tool("Bash", json!({"command": "sleep 1; touch helped"})));
     let agent =
         json!({"description": "Help", "prompt": task, "subagent_type": "general-purpose", "run_in_background": true});

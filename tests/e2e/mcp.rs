@@ -43,6 +43,10 @@ async fn an_http_server_is_reached_through_the_gateway_which_holds_its_token() {
     creel.set("SUMS_TOKEN", "made-up-mcp-token").start().await;
     let add = tool("mcp__far__add", json!({"a": 1, "b": 2}));
     assert_eq!(creel.ask("main", &add).await, "3");
+    let settings = creel.read("groups/main/group.toml");
+    creel.write("groups/main/group.toml", format!("disabled_tools = ['mcp__far']\n{settings}"));
+    assert_has!(creel.ask("main", &add).await, "no tool named");
+    creel.write("groups/main/group.toml", settings);
     server.kill().await.unwrap();
     assert_has!(creel.ask("main", &add).await, "The MCP server failed");
 }

@@ -49,7 +49,7 @@ async fn a_skill_is_named_in_the_prompt_and_read_on_demand_by_its_group_alone() 
 async fn a_rule_loads_once_when_a_file_that_it_matches_is_touched() {
     let model = Model::obedient().await;
     let creel = Creel::started(Some(&model), "").await;
-    creel.write("groups/global/rules/rust.md", "---\nglobs: \"src/**/*.rs, *.toml\"\n---\nNo unwrap.");
+    creel.write("groups/global/rules/rust.md", "---\nglobs: \"/workspace/src/**/*.{rs,c}, *.toml\"\n---\nNo unwrap.");
     creel.write("groups/main/rules/always.md", "Be brief.");
     let write = async |path: &str| creel.ask("main", &tool("write", json!({"path": path, "content": "x"}))).await;
     assert!(!write("a.rs").await.contains("No unwrap."));

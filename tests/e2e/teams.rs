@@ -71,6 +71,23 @@ async fn two_agents_that_answer_each_other_are_stopped_by_the_hop_limit() {
 }
 
 #[tokio::test]
+async fn stop_ends_a_whole_team_in_linked_groups_too_and_later_reports_arrive() {
+    let creel = Creel::started(Some(&Model::obedient().await), "").await;
+    creel.write("groups/library/group.toml", "");
+    creel.write("groups/main/group.toml", "links = ['library']");
+    let far =
+        tool("delegate", json!({"name": "Far", "linked_group": "library", "task": bash(WAIT_FOR_GO), "wait": true}));
+    creel.send("main", &tool("delegate", json!({"name": "Middle", "task": far, "wait": true}))).await;
+    has_started(&creel, "library").await;
+    assert_eq!(creel.ask("main", "/stop").await, "Stopped.");
+    assert_eq!(creel.get("groups/library").await["backlog"], 0);
+    let moved = tool("delegate", json!({"name": "middle", "linked_group": "library", "task": "x"}));
+    assert_has!(creel.ask("main", &moved).await, "Choose a new name");
+    creel.send("main", &tool("delegate", json!({"name": "New", "task": "hi", "wait": true}))).await;
+    assert!(!creel.hears("main", "New reports").await.contains("stopped"));
+}
+
+#[tokio::test]
 async fn a_team_is_at_most_two_deep() {
     let creel = Creel::started(Some(&Model::obedient().await), "").await;
     let nested = ["Third", "Second", "First"]

@@ -38,6 +38,11 @@ async fn a_tool_that_is_off_is_neither_offered_nor_run_and_a_misspelled_one_stop
     creel.write("groups/main/group.toml", "disabled_tools = ['bash', 'add_task']");
     assert_has!(creel.ask("main", &bash("true")).await, "no tool named bash");
     assert!(model.seen()[0].tools().contains(&"read") && !model.seen()[0].tools().contains(&"add_task"));
+    creel.write("groups/main/group.toml", "disabled_tools = ['bash']");
+    assert_has!(
+        creel.ask("main", &tool("add_task", json!({"schedule": "in 1s", "script": "id"}))).await,
+        "turned bash off"
+    );
     creel.write("groups/main/group.toml", "disabled_tools = ['bsah']");
     assert_has!(creel.ask("main", "hello").await, "Did you mean `bash`?");
 }

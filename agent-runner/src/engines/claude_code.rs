@@ -8,7 +8,7 @@ use std::{
     time::Duration,
 };
 
-use creel_protocol::{CallNumber, ConversationId, Outcome, Progress, sandbox::GATEWAY_ADDRESS};
+use creel_protocol::{Answer, CallNumber, ConversationId, Outcome, Progress, sandbox::GATEWAY_ADDRESS};
 use serde::Deserialize;
 use serde_json::{Value, json};
 use tokio::process::Command;
@@ -66,13 +66,11 @@ pub fn forget(conversation: ConversationId) {
 }
 
 pub(super) async fn run(drive: &mut Drive<'_>, session: &Session, text: &str) -> anyhow::Result<Outcome> {
-    let setting = json!([drive.job.model, drive.job.max_steps, drive.instructions, drive.toolbox.specs()]).to_string();
-    let mut process = match take(drive.transcript.conversation)
-        .filter(|process| process.setting == setting && *session != Session::New)
-    {
-        Some(process) => process,
-        None => start(drive, session, setting)?,
-    };
+    let setting = json!([drive.job.model, drive.job.max_steps, drive.instructions_and_memory(), drive.toolbox.specs()])
+        .to_string();
+    let usable = take(drive.transcript.conversation)
+        .take_if(|process| process.setting == setting && *session != Session::New && process.piped.is_alive());
+    let mut process = usable.map_or_else(|| start(drive, session, setting), Ok)?;
     let outcome = tokio::select! {
         never = process.bridge.serve(drive.toolbox, drive.first_call) => never,
         outcome = converse(drive, &mut process.piped, text) => outcome?,
@@ -135,7 +133,7 @@ async fn say(piped: &mut Piped, text: &str) -> anyhow::Result<String> {
 async fn converse(drive: &mut Drive<'_>, piped: &mut Piped, text: &str) -> anyhow::Result<Outcome> {
     let (mut unanswered, mut agents) = (HashSet::from([say(piped, text).await?]), HashSet::new());
     let (mut busy, mut had_agents, mut last, mut filter) = (false, false, String::new(), internal::Filter::default());
-    let mut numbers = (drive.first_call + 5000..).map(CallNumber);
+    let (mut numbers, mut refused) = ((drive.first_call + 5000..).map(CallNumber), Vec::new());
     loop {
         let quiet = unanswered.is_empty() && agents.is_empty() && !busy;
         if quiet && !had_agents {
@@ -183,8 +181,12 @@ async fn converse(drive: &mut Drive<'_>, piped: &mut Piped, text: &str) -> anyho
                 if let Some(number) =
                     numbers.next().filter(|_| !text.is_empty() && (had_agents || unanswered.len() > 1))
                 {
-                    drive.link.request(number, "send_message", json!({"text": text})).await?;
+                    let sent = drive.link.request(number, "send_message", json!({"text": text})).await?;
+                    refused.extend(matches!(sent, Answer::Refused(_)).then_some(text));
                 }
+                // What could not go out by itself goes with the answer.
+                let earlier = refused.iter().filter(|text| **text != internal::visible(&last));
+                last = earlier.map(|text| format!("{text}\n\n")).collect::<String>() + &last;
             }
             _ => {}
         }

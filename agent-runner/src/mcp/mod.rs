@@ -83,10 +83,8 @@ pub async fn tools(configs: &BTreeMap<String, McpServer>) -> (Vec<Tool>, Vec<Str
         });
         for Listed { name: own_name, description, mut schema } in listed.unwrap_or_default() {
             // Both model APIs refuse a whole request for one tool with another kind of name or schema.
-            let name = format!("mcp__{server_name}__{own_name}")
-                .replace(|character: char| !character.is_ascii_alphanumeric() && character != '-', "_");
-            let Some(fields) =
-                schema.as_object_mut().filter(|_| tools.iter().all(|tool| tool.spec.name != head(&name, 64)))
+            let name = tool_name(&format!("mcp__{server_name}__{own_name}"));
+            let Some(fields) = schema.as_object_mut().filter(|_| tools.iter().all(|tool| tool.spec.name != name))
             else {
                 continue;
             };
@@ -94,14 +92,14 @@ pub async fn tools(configs: &BTreeMap<String, McpServer>) -> (Vec<Tool>, Vec<Str
             fields.insert("type".into(), "object".into());
             fields.entry("properties").or_insert(json!({}));
             let description = clip(&description.unwrap_or_default(), 2000).into_owned();
-            tools.push(Tool {
-                spec: ToolSpec { name: head(&name, 64).into(), description, schema },
-                own_name,
-                server: Arc::clone(server),
-            });
+            tools.push(Tool { spec: ToolSpec { name, description, schema }, own_name, server: Arc::clone(server) });
         }
     }
     (tools, faults)
+}
+
+pub fn tool_name(wanted: &str) -> String {
+    head(&wanted.replace(|character: char| !character.is_ascii_alphanumeric() && character != '-', "_"), 64).into()
 }
 
 impl Server {

@@ -20,7 +20,7 @@ use super::{
 };
 use crate::{
     link::Link,
-    transcript::{Entry, Record, ToolResult, Transcript, markdown},
+    transcript::{Entry, Record, Reply, ToolResult, Transcript, markdown},
 };
 
 /// Few enough for code and for most scripts.
@@ -28,6 +28,7 @@ const BYTES_PER_TOKEN: usize = 3;
 const IMAGE_BYTES: usize = 1600 * BYTES_PER_TOKEN;
 /// What is left of a tool's result when the running turn is itself too long.
 const STUB_BYTES: usize = 300;
+const DROPPED: &str = "[Dropped to make room. The summary covers this step.]";
 const LEAST_ROOM: usize = 4000;
 const INSTRUCTIONS: &str = "You sum up a conversation between an assistant and its users, so that the assistant can go on \
     without it. Keep who said what, what was decided and promised, what is unfinished, and exact names, numbers and paths. \
@@ -88,7 +89,8 @@ pub async fn compact(
     if !shortened && !records[..cut].iter().any(|record| matches!(record, Record::Input { .. })) {
         return Ok(Ok(false));
     }
-    let old = markdown(if shortened { records } else { &records[..cut] });
+    let old = if shortened { records } else { &records[..cut] };
+    let old = markdown(&old.iter().filter(|record| !is_dropped(record)).cloned().collect::<Vec<_>>());
     let summary = match sum_up(job, &old, link).await {
         Ok(summary) => summary,
         Err(fault) => return Ok(Err(fault)),
@@ -103,12 +105,27 @@ pub async fn compact(
     Ok(Ok(true))
 }
 
-/// Cuts tools' results down, except those of the last step unless `all`. Every call keeps a result.
+fn is_dropped(record: &Record) -> bool {
+    matches!(record, Record::Reply(Reply { text, .. }) | Record::Result { result: ToolResult { text, .. }, .. } if text == DROPPED)
+}
+
+/// Empties the steps before the last, and with `all` cuts that one's results too. Every call stays, with a result.
 fn shorten(records: &mut [Record], all: bool) -> bool {
-    let last_step =
-        records.iter().rposition(|record| matches!(record, Record::Reply(_))).filter(|_| !all).unwrap_or(records.len());
+    let (earlier, last) =
+        records.split_at_mut(records.iter().rposition(|record| matches!(record, Record::Reply(_))).unwrap_or(0));
     let mut any = false;
-    for record in &mut records[..last_step] {
+    for record in earlier.iter_mut().filter(|record| !is_dropped(record)) {
+        match record {
+            Record::Reply(reply) => {
+                (reply.text, reply.raw) = (DROPPED.into(), Default::default());
+                reply.calls.iter_mut().for_each(|call| call.arguments = None);
+            }
+            Record::Result { result, .. } => *result = ToolResult::ok(DROPPED),
+            _ => continue,
+        }
+        any = true;
+    }
+    for record in last.iter_mut().filter(|_| all) {
         if let Record::Result { result, .. } = record
             && (result.text.len() > 2 * STUB_BYTES || result.image.is_some())
         {

@@ -7,7 +7,7 @@ use std::{io, os::unix::process::ExitStatusExt, path::Path, process::Stdio, time
 use anyhow::Context;
 use capture::Capture;
 pub use capture::cap;
-use creel_protocol::Exit;
+use creel_protocol::{Exit, ScriptJob};
 use rustix::process::{Pid, Signal, kill_process_group};
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
@@ -32,14 +32,16 @@ pub struct Ran {
 }
 
 /// A timeout, or dropping the future, ends the whole process group. After a normal exit, background jobs live on.
-pub async fn run(command: &str, stdin: &str, streams: Streams, timeout: Duration, limit: usize) -> anyhow::Result<Ran> {
-    let start = std::time::Instant::now();
+pub async fn run(job: &ScriptJob, streams: Streams, limit: usize) -> anyhow::Result<Ran> {
+    let ScriptJob { command, stdin, variables, timeout_seconds } = job;
+    let (start, timeout) = (std::time::Instant::now(), Duration::from_secs(*timeout_seconds));
     let (out_reader, out_writer) = io::pipe()?;
     let (err_reader, err_writer) = io::pipe()?;
     let err_writer = if streams == Streams::Merged { out_writer.try_clone()? } else { err_writer };
     let shell = ["/bin/bash", "/usr/bin/bash", "/usr/local/bin/bash"].into_iter().find(|path| Path::new(path).exists());
     let mut child = Command::new(shell.unwrap_or("sh"))
         .args(["-c", command])
+        .envs(variables)
         .stdin(Stdio::piped())
         .stdout(out_writer)
         .stderr(err_writer)
@@ -148,20 +150,23 @@ impl Stream {
 mod tests {
     use super::*;
 
-    const LONG: Duration = Duration::from_secs(60);
+    fn job(command: &str, timeout_seconds: u64) -> ScriptJob {
+        ScriptJob { command: command.into(), timeout_seconds, ..ScriptJob::default() }
+    }
 
     #[tokio::test]
     async fn streams_keep_their_order_or_stay_apart() {
         let command = "cat; echo two >&2; echo three; exit 3";
-        let merged = run(command, "one\n", Streams::Merged, LONG, 1000).await.unwrap();
+        let merged =
+            run(&ScriptJob { stdin: "one\n".into(), ..job(command, 60) }, Streams::Merged, 1000).await.unwrap();
         assert_eq!((merged.exit, merged.stdout.as_str()), (Exit::Code(3), "one\ntwo\nthree\n"));
-        let apart = run(command, "", Streams::Apart, LONG, 1000).await.unwrap();
+        let apart = run(&job(command, 60), Streams::Apart, 1000).await.unwrap();
         assert_eq!((apart.stdout.as_str(), apart.stderr.as_str()), ("three\n", "two\n"));
     }
 
     #[tokio::test]
     async fn a_timeout_ends_the_children_too() {
-        let ran = run("sleep 600 & echo $!; wait", "", Streams::Merged, Duration::from_secs(1), 1000).await.unwrap();
+        let ran = run(&job("sleep 600 & echo $!; wait", 1), Streams::Merged, 1000).await.unwrap();
         assert_eq!(ran.exit, Exit::TimedOut { seconds: 1 });
         let stat = format!("/proc/{}/stat", ran.stdout.trim().parse::<u32>().unwrap());
         let gone = async {
@@ -174,7 +179,7 @@ mod tests {
 
     #[tokio::test]
     async fn a_background_job_does_not_hold_up_the_result() {
-        let ran = run("sleep 600 & echo $!", "", Streams::Merged, LONG, 1000).await.unwrap();
+        let ran = run(&job("sleep 600 & echo $!", 60), Streams::Merged, 1000).await.unwrap();
         assert_eq!(ran.exit, Exit::Code(0));
         let pid = Pid::from_raw(ran.stdout.trim().parse().unwrap()).unwrap();
         rustix::process::kill_process(pid, Signal::KILL).unwrap();

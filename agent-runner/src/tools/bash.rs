@@ -1,8 +1,6 @@
 //! The `bash` tool.
 
-use std::time::Duration;
-
-use creel_protocol::ToolSpec;
+use creel_protocol::{ScriptJob, ToolSpec};
 use serde::Deserialize;
 use serde_json::json;
 
@@ -33,8 +31,9 @@ pub fn spec() -> ToolSpec {
 }
 
 pub async fn run(bash: Bash, limit: usize) -> anyhow::Result<ToolResult> {
-    let timeout = Duration::from_secs(bash.timeout.unwrap_or(DEFAULT_SECONDS).clamp(1, MAX_SECONDS));
-    let ran = shell::run(&bash.command, "", Streams::Merged, timeout, limit).await?;
+    let timeout_seconds = bash.timeout.unwrap_or(DEFAULT_SECONDS).clamp(1, MAX_SECONDS);
+    let job = ScriptJob { command: bash.command, timeout_seconds, ..ScriptJob::default() };
+    let ran = shell::run(&job, Streams::Merged, limit).await?;
     Ok(match ran.exit.fault() {
         None => ToolResult::ok(ran.stdout),
         Some(fault) => ToolResult::error(format!("{}\n[{fault}]", ran.stdout.trim_end()).trim_start()),

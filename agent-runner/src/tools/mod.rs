@@ -60,7 +60,8 @@ impl<'a> Toolbox<'a> {
         let names = host_tools.iter().map(|spec| spec.name.clone()).collect();
         let mut specs: Vec<_> = local.chain(host_tools).chain(mcp.iter().map(|tool| tool.spec.clone())).collect();
         specs.retain(|spec| {
-            !(kit.disabled.contains(&spec.name) || (kit.read_only && CHANGING.contains(&spec.name.as_str())))
+            !(kit.disabled.iter().any(|off| covers(off, &spec.name))
+                || (kit.read_only && CHANGING.contains(&spec.name.as_str())))
         });
         Self { specs, host_tools: names, mcp, faults, search: kit.search.clone(), link }
     }
@@ -129,6 +130,12 @@ impl<'a> Toolbox<'a> {
         };
         Ok(ToolResult::ok(shell::cap(&text, limit)))
     }
+}
+
+/// `mcp__notes` and `mcp__notes__*` stand for all of that server's tools.
+fn covers(disabled: &str, tool: &str) -> bool {
+    let start = mcp::tool_name(disabled.trim_end_matches('*'));
+    tool.strip_prefix(&start).is_some_and(|rest| rest.is_empty() || rest.starts_with("__") || disabled.ends_with('*'))
 }
 
 fn hide_internal(value: &mut Value) {

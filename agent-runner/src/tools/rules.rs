@@ -5,19 +5,24 @@ use globset::GlobBuilder;
 
 use crate::transcript::{Call, Record};
 
+fn relative(path: &str) -> &str {
+    path.strip_prefix(WORKSPACE).unwrap_or(path).trim_start_matches("./").trim_start_matches('/')
+}
+
 /// What to add to the call's result.
 pub fn due(rules: &[Rule], call: &Call, records: &[Record]) -> String {
     let path = call.arguments.as_ref().and_then(|arguments| arguments["path"].as_str());
     let Some(path) = path.filter(|_| ["read", "write", "edit"].contains(&call.name.as_str())) else {
         return String::new();
     };
-    let relative = path.strip_prefix(WORKSPACE).unwrap_or(path).trim_start_matches("./").trim_start_matches('/');
+
     // A pattern holds from any folder down, since a project may lie anywhere in the workspace.
     let matches = |glob: &String| {
-        let built = GlobBuilder::new(&format!("**/{}", glob.trim_start_matches("./").trim_start_matches('/')))
+        let built = GlobBuilder::new(&format!("**/{}{}", relative(glob), if glob.ends_with('/') { "**" } else { "" }))
             .literal_separator(true)
             .build();
-        built.is_ok_and(|glob| glob.compile_matcher().is_match(relative))
+        // A rule whose pattern is broken is shown too often, and not never.
+        built.ok().is_none_or(|glob| glob.compile_matcher().is_match(relative(path)))
     };
     let shown = |text: &str| {
         records.iter().any(|record| matches!(record, Record::Result { result, .. } if result.text.contains(text)))

@@ -221,6 +221,16 @@ impl Action {
         }
     }
 
+    pub fn sets_a_script(&self) -> bool {
+        let (Self::AddTask(TaskFields { script, .. })
+        | Self::EditTask { set: TaskFields { script, .. }, .. }
+        | Self::AddWebhook(NewWebhook { script, .. })) = self
+        else {
+            return false;
+        };
+        script.as_ref().is_some_and(|script| !script.trim().is_empty())
+    }
+
     pub fn ends_the_turn(&self) -> bool {
         matches!(self, Self::AskUser { .. } | Self::ProposePlan { .. } | Self::Delegate(Delegation { wait: true, .. }))
     }

@@ -28,8 +28,9 @@ impl Actions {
             message: None,
         };
         let action = tools::parse(&tool, arguments).map_err(|error| Kind::Invalid.because(error))?;
-        if self.groups.load(&caller.group)?.settings.disabled_tools.contains(&tool) {
-            return Ok(Answer::Refused(format!("The owner has turned {tool} off.")));
+        let uses = |name: &String| *name == tool || (name == "bash" && action.sets_a_script());
+        if let Some(off) = self.groups.load(&caller.group)?.settings.disabled_tools.iter().find(|name| uses(name)) {
+            return Ok(Answer::Refused(format!("The owner has turned {off} off.")));
         }
         if let Some(found) = self.search_memory(&caller, &action).await? {
             return Ok(Answer::Done(found.to_string()));

@@ -23,6 +23,9 @@ pub(super) fn ask(db: &Db, caller: &Caller, question: &str, choices: &[String]) 
         refuse!(Invalid, "Give a question, and at most {MAX_CHOICES} choices that are not empty.");
     }
     let conversation = db.conversation_of_open(turn)?.context("the turn has ended")?.id;
+    if db.teammate(conversation)?.is_some() {
+        refuse!(Invalid, "Nobody here can answer you. End your turn with what you need to know.");
+    }
     let (task, mut others) = (db.task_of(conversation)?, Vec::new());
     for old in db.questions(&caller.group, &caller.chat)? {
         // A task that asks at every run must not pile its questions up.

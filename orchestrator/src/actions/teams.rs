@@ -70,9 +70,15 @@ impl Actions {
         if known.is_none_or(|mate| !mate.working) && team.iter().filter(|mate| mate.working).count() >= MAX_WORKING {
             refuse!(TooMany, "{MAX_WORKING} teammates are working already. Wait for one.");
         }
-        let group = known.map(|mate| db.conversation(mate.conversation)).transpose()?.map(|own| own.group);
-        let group = group.or(asked.linked_group.clone()).unwrap_or(caller.group.clone());
+        let group = asked.linked_group.clone().unwrap_or(caller.group.clone());
         let linked = group != caller.group;
+        if let Some(mate) = known {
+            let retuned = asked.model.as_ref().is_some_and(|model| Some(model) != mate.model.as_ref())
+                || asked.instructions.as_ref().is_some_and(|own| *own != mate.instructions);
+            if db.conversation(mate.conversation)?.group != group || (retuned && !linked) {
+                refuse!(Conflict, "{} has another group, role or model already. Choose a new name.", mate.name);
+            }
+        }
         if linked && !settings.links.contains(&group) {
             refuse!(
                 Forbidden,

@@ -82,8 +82,14 @@ impl Library {
         );
         let globs = match head.globs {
             Some(Globs::Listed(globs)) => globs,
-            Some(Globs::Joined(globs)) if globs.contains('{') => vec![globs],
-            Some(Globs::Joined(globs)) => globs.split(',').map(|glob| glob.trim().into()).collect(),
+            Some(Globs::Joined(globs)) => {
+                let mut braces = 0;
+                let parts = globs.split(|character| {
+                    braces += i32::from(character == '{') - i32::from(character == '}');
+                    character == ',' && braces == 0
+                });
+                parts.map(str::trim).filter(|glob| !glob.is_empty()).map(Into::into).collect()
+            }
             None => Vec::new(),
         };
         if self.rules.iter().all(|other| other.name != file_name(path)) {

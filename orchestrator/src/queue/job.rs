@@ -35,7 +35,7 @@ pub fn describe(parts: &Parts, turn: &OpenTurn) -> anyhow::Result<Turn> {
 /// A script is stopped a little before the turn's deadline, which would take the sandbox and the output with it.
 fn script(parts: &Parts, command: &str, stdin: &str) -> ScriptJob {
     let timeout_seconds = (parts.settings.turn_timeout.as_secs() * 9 / 10).max(1);
-    ScriptJob { command: command.into(), stdin: stdin.into(), timeout_seconds }
+    ScriptJob { command: command.into(), stdin: stdin.into(), timeout_seconds, ..ScriptJob::default() }
 }
 
 fn agent_job(parts: &Parts, turn: &OpenTurn) -> anyhow::Result<AgentJob> {

@@ -7,7 +7,7 @@ use super::Parts;
 use crate::{
     config::GroupSettings,
     names::nearest,
-    store::{OpenTurn, PLAN_APPROVED},
+    store::{OpenTurn, TurnInput},
 };
 
 /// The host's tools that change nothing, and so may be used to make a plan.
@@ -34,8 +34,11 @@ pub fn equip(
 ) -> anyhow::Result<(Kit, Vec<ToolSpec>)> {
     let mut host_tools = (parts.tools_of)(&turn.conversation.group);
     let known = || LOCAL_TOOLS.into_iter().chain(host_tools.iter().map(|spec| spec.name.as_str()));
-    if let Some(wrong) =
-        group.disabled_tools.iter().find(|name| !name.starts_with("mcp__") && !known().any(|own| own == *name))
+    let of_a_server = |name: &str| {
+        let server = name.strip_prefix("mcp__").and_then(|rest| rest.split("__").next());
+        group.mcp.keys().any(|own| server == Some(&own.to_string()))
+    };
+    if let Some(wrong) = group.disabled_tools.iter().find(|name| !of_a_server(name) && !known().any(|own| own == *name))
     {
         bail!(
             "`disabled_tools` in group.toml names `{wrong}`, which is no tool. Did you mean `{}`?",
@@ -50,7 +53,7 @@ pub fn equip(
     );
 
     // An approval holds for the turn that it begins, and for the teammates that this turn starts.
-    let approved = turn.inputs.iter().any(|input| input.enclosures.shown.as_deref() == Some(PLAN_APPROVED));
+    let approved = turn.inputs.iter().any(TurnInput::approves_a_plan);
     let read_only = group.plan && !approved && turn.teammate.as_ref().is_none_or(|_| turn.is_linked);
     host_tools.retain(
         |spec| if read_only { FOR_PLANNING.contains(&spec.name.as_str()) } else { spec.name != "propose_plan" },

@@ -72,18 +72,36 @@ impl Db {
         self.add_note(&self.conversation(to)?, &Note { sender, ..Note::prompt(text) })
     }
 
-    /// A teammate's answer goes to its lead, once neither its own team nor a question keeps it waiting.
+    /// Lets go of those who work for a chat or a whole group, in linked groups too, and returns them.
+    pub(super) fn dismiss_teams(
+        &self,
+        group: &GroupName,
+        chat: Option<&ChatId>,
+    ) -> anyhow::Result<Vec<ConversationId>> {
+        let sql = "UPDATE teammates SET working = FALSE, awaited = FALSE, report = NULL WHERE (working OR awaited)
+                   AND (SELECT group_name = ?1 AND (?2 IS NULL OR chat = ?2) FROM conversations WHERE id = root) RETURNING conversation";
+        self.all(sql, params![Sql(group), chat.map(Sql)], |row| row.value("conversation"))
+    }
+
+    /// Whether another turn will follow, since its team is at work or has written.
+    pub(super) fn goes_on(&self, conversation: ConversationId) -> anyhow::Result<bool> {
+        let sql = "SELECT EXISTS (SELECT 1 FROM teammates WHERE lead = ?1 AND working)
+                       OR EXISTS (SELECT 1 FROM inbox WHERE conversation = ?1 AND state = 'waiting')";
+        Ok(self.count(sql, [Sql(&conversation)])? > 0)
+    }
+
+    /// A teammate's answer goes to its lead, once its own team no longer keeps it waiting.
     pub(super) fn report(&self, mate: &Teammate, ending: &Ending) -> anyhow::Result<()> {
         let own = Sql(&mate.conversation);
-        let waits = "SELECT EXISTS (SELECT 1 FROM teammates WHERE lead = ?1 AND working) OR EXISTS (SELECT 1 FROM questions WHERE conversation = ?1)
-                     OR EXISTS (SELECT 1 FROM inbox WHERE conversation = ?1 AND state = 'waiting')";
-        let working = !matches!(ending, Ending::Stopped) && self.count(waits, [&own])? > 0;
+
+        let working = !matches!(ending, Ending::Stopped) && self.goes_on(mate.conversation)?;
         let report = match ending {
             Ending::Answer(text) if text.trim().is_empty() && working => None,
             Ending::Answer(text) => Some(format!("{} reports:\n{}\n", mate.name, clip(text, REPORT_BYTES))),
             Ending::Failure(text) => Some(format!("{} failed: {text}\n", mate.name)),
             // After /stop in the chat nobody is woken, but a lead elsewhere must not wait for ever.
-            Ending::Stopped => (self.conversation(mate.lead)?.chat != self.conversation(mate.conversation)?.chat)
+            Ending::Stopped => (mate.working
+                && self.conversation(mate.lead)?.chat != self.conversation(mate.conversation)?.chat)
                 .then(|| format!("{} was stopped.\n", mate.name)),
         };
         self.execute("UPDATE teammates SET working = ?, report = nullif(coalesce(report, '') || coalesce(?, ''), '') WHERE conversation = ?", params![working, report, own])?;

@@ -56,7 +56,12 @@ impl TurnInput {
     }
 
     fn shares_a_turn(&self) -> bool {
-        self.kind == InputKind::Prompt && !self.alone
+        self.kind == InputKind::Prompt && !self.alone && !self.approves_a_plan()
+    }
+
+    /// It has a turn of its own, since a turn's tools are fixed as it starts.
+    pub fn approves_a_plan(&self) -> bool {
+        self.enclosures.shown.as_deref() == Some(super::PLAN_APPROVED)
     }
 }
 
@@ -170,19 +175,28 @@ impl Db {
 
     /// Ends the running turns and drops the waiting input of one chat, or of the whole group. Says whether there was any.
     pub fn stop_work(&self, group: &GroupName, chat: Option<&ChatId>) -> anyhow::Result<bool> {
-        let mut stopped = false;
+        let team = self.dismiss_teams(group, chat)?;
+        team.iter().try_for_each(|mate| self.stop_conversation(*mate))?;
+        let mut stopped = !team.is_empty();
         for due in self.unsettled(group, true)? {
             if chat.is_some_and(|chat| self.conversation(due.conversation).is_ok_and(|own| own.chat != *chat)) {
                 continue;
             }
-            // Waiting input is stopped through turns too, so that every input has one way to be settled.
-            while let Some(turn) = self.open_turn(due.conversation)? {
-                self.end_turn(turn.id, &Ending::Stopped, &[])?;
-            }
+            self.stop_conversation(due.conversation)?;
             stopped = true;
         }
+        self.dismiss_teams(group, chat)?;
         self.wake(group);
         Ok(stopped)
+    }
+
+    /// Waiting input is stopped through turns too, so that every input has one way to be settled.
+    pub fn stop_conversation(&self, conversation: ConversationId) -> anyhow::Result<()> {
+        while let Some(turn) = self.open_turn(conversation)? {
+            self.end_turn(turn.id, &Ending::Stopped, &[])?;
+            self.wake(&turn.conversation.group);
+        }
+        Ok(())
     }
 
     pub fn unfinished_turn(&self, conversation: ConversationId) -> anyhow::Result<Option<TurnId>> {
