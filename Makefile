@@ -1,6 +1,7 @@
 TARGET := $(or $(CARGO_TARGET_DIR),target)
 DIST := target/dist
 PREFIX ?= $(HOME)/.local
+FEATURES ?= $(shell scripts/features.sh)
 # No step of a build may read standard input: `make run` hands it to the chat.
 CARGO := </dev/null cargo
 
@@ -13,6 +14,7 @@ run: image build
 up:
 	@compose/up.sh
 
+install: FEATURES = every-channel
 install: build
 	install -D -t "$(DESTDIR)$(PREFIX)/bin" $(DIST)/creel $(DIST)/creel-runner
 	$(DIST)/creel completions bash | install -D -m 644 /dev/stdin "$(DESTDIR)$(PREFIX)/share/bash-completion/completions/creel"
@@ -21,7 +23,7 @@ install: build
 	sed 's|%h/.local|$(PREFIX)|' packaging/creel.service | install -D -m 644 /dev/stdin "$(DESTDIR)$(PREFIX)/share/systemd/user/creel.service"
 
 build: runner
-	@$(CARGO) build --locked --release --package creel
+	@$(CARGO) build --locked --release --package creel --features "$(FEATURES)"
 	@install -D $(TARGET)/release/creel $(DIST)/creel
 
 # The runner is static, so that it starts in any Linux image.

@@ -17,7 +17,7 @@ if docker image inspect "$builder" >/dev/null 2>&1 || docker pull "$builder" 2>/
   "${compose[@]}" build
 else
   echo "==> No registry answers for $builder. Building the programs on this machine instead." >&2
-  make -C .. build
+  make -C .. build FEATURES=every-channel
   ../images/from-host.sh "${CREEL_ORCHESTRATOR_IMAGE:-creel}" ../target/dist/creel ../target/dist/creel-runner
 fi
 

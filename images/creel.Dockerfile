@@ -5,7 +5,7 @@ ARG BASE=scratch
 FROM ${BUILDER} AS builder
 WORKDIR /src
 COPY . .
-RUN make build && images/stage.sh /stage target/dist/creel target/dist/creel-runner
+RUN make build FEATURES=every-channel && images/stage.sh /stage target/dist/creel target/dist/creel-runner
 
 FROM ${BASE}
 COPY --from=builder /stage/ /

@@ -7,6 +7,8 @@ docker compose version >/dev/null 2>&1 || scripts/need.sh docker-compose
 scripts/need.sh podman catatonit git python3
 python3 -c 'import ensurepip' 2>/dev/null || scripts/need.sh python3-venv
 
+docker build --quiet --force-rm --tag creel-test-mail tests/mail >/dev/null
+
 tools=target/tools
 mcp=mcp==2.4.0
 stamp="$tools/installed-$(cksum <scripts/test-tools.sh | cut -d' ' -f1)"
@@ -14,7 +16,7 @@ stamp="$tools/installed-$(cksum <scripts/test-tools.sh | cut -d' ' -f1)"
 
 python3 -m venv --clear "$tools/python"
 pip=("$tools/python/bin/pip" install --quiet --disable-pip-version-check)
-"${pip[@]}" "$mcp"
+"${pip[@]}" "$mcp" matrix-synapse
 # This copy is for the Python in the agent image, which may not be the host's.
 "${pip[@]}" --upgrade --target "$tools/sandbox" --python-version 3.11 --only-binary :all: "$mcp"
 chmod -R a+rX "$tools/sandbox"

@@ -55,8 +55,7 @@ pub struct Ran {
 impl Creel {
     /// Not yet started. It uses the debug build beside the test, which has fail points.
     pub fn new(model: Option<&Model>) -> Self {
-        #[allow(deprecated, reason = "the orchestrator's own choice, which shares this build of rustls")]
-        let _ = rustls::crypto::ring::default_provider().install_default();
+        crate::choose_tls();
         let scratch = tempfile::Builder::new().prefix("creel-test-").tempdir().unwrap();
         let mut creel = Self {
             program: std::env::current_exe().unwrap().parent().unwrap().with_file_name("creel"),

@@ -12,6 +12,11 @@ use std::time::{Duration, Instant};
 /// How long a test waits for anything. It is no measure of speed.
 pub const PATIENCE: Duration = Duration::from_secs(90);
 
+fn choose_tls() {
+    #[allow(deprecated, reason = "the orchestrator's own choice, which shares this build of rustls")]
+    let _ = rustls::crypto::ring::default_provider().install_default();
+}
+
 /// Waits until `check` gives a value.
 pub async fn eventually<T>(what: &str, mut check: impl AsyncFnMut() -> Option<T>) -> T {
     let start = Instant::now();

@@ -31,6 +31,10 @@ impl Fault {
         Self::Passing(format!("the service cannot be reached ({root})"))
     }
 
+    pub(crate) fn too_large(limit: usize) -> Self {
+        Self::Lasting(format!("it is over the limit of {} MiB", limit >> 20))
+    }
+
     pub(crate) fn wait(seconds: f64) -> Self {
         Self::RateLimited(Duration::try_from_secs_f64(seconds.clamp(0.1, 86_400.0)).unwrap_or(Duration::from_secs(1)))
     }
@@ -39,6 +43,12 @@ impl Fault {
 impl From<reqwest::Error> for Fault {
     fn from(error: reqwest::Error) -> Self {
         Self::unreachable(&error.without_url())
+    }
+}
+
+impl From<std::io::Error> for Fault {
+    fn from(error: std::io::Error) -> Self {
+        Self::Passing(error.to_string())
     }
 }
 

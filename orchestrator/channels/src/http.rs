@@ -17,7 +17,7 @@ pub async fn download(request: reqwest::RequestBuilder, limit: usize) -> Result<
     let mut bytes = Vec::new();
     while let Some(chunk) = response.chunk().await? {
         if bytes.len() + chunk.len() > limit {
-            return Err(Fault::Lasting(format!("it is over the limit of {} MiB", limit >> 20)));
+            return Err(Fault::too_large(limit));
         }
         bytes.extend(chunk);
     }

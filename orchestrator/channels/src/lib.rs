@@ -3,23 +3,41 @@
 //! Whatever all channels share (backoff, triggers, pairing, the outbox) is the host's work, not a channel's.
 
 // With only some services compiled in, parts of what they share go unused.
-#![cfg_attr(not(all(feature = "discord", feature = "slack", feature = "telegram")), allow(dead_code, unused))]
+#![cfg_attr(
+    not(all(
+        feature = "discord",
+        feature = "email",
+        feature = "matrix",
+        feature = "slack",
+        feature = "telegram",
+        feature = "whatsapp"
+    )),
+    allow(dead_code, unused)
+)]
+// The Matrix client's futures nest deeply.
+#![recursion_limit = "256"]
 
 mod account;
 #[cfg(feature = "discord")]
 mod discord;
+#[cfg(feature = "email")]
+mod email;
 mod fault;
 mod http;
 pub mod markdown;
+#[cfg(feature = "matrix")]
+mod matrix;
 mod message;
 #[cfg(feature = "slack")]
 mod slack;
 #[cfg(feature = "telegram")]
 mod telegram;
+#[cfg(feature = "whatsapp")]
+mod whatsapp;
 
 use std::{convert::Infallible, time::Duration};
 
-pub use account::Account;
+pub use account::{Account, LoginCode, MailAccount, MailServer, MatrixAccount, WhatsAppAccount};
 use async_trait::async_trait;
 pub use fault::Fault;
 pub use message::{Button, File, Media, MediaKind, Place, Quote, Received, Sender, Text};
@@ -35,9 +53,13 @@ pub trait Channel: Send + Sync {
 
     fn dialect(&self) -> &'static markdown::Dialect;
 
+    fn footing(&self) -> Footing {
+        Footing::OwnAccount
+    }
+
     async fn send_text(&self, host: &dyn Host, place: &Place, text: &Text<'_>) -> Result<(), Fault>;
 
-    async fn send_file(&self, place: &Place, file: &File<'_>) -> Result<(), Fault>;
+    async fn send_file(&self, host: &dyn Host, place: &Place, file: &File<'_>) -> Result<(), Fault>;
 
     /// Shows or ends a sign of work. Returns how soon it must be shown again to last.
     async fn typing(&self, place: &Place, on: bool) -> Result<Option<Duration>, Fault>;
@@ -45,11 +67,28 @@ pub trait Channel: Send + Sync {
     async fn download(&self, source: &str, limit: usize) -> Result<Vec<u8>, Fault>;
 }
 
+/// How Creel stands on a service.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Footing {
+    /// It has an account of its own, and the service vouches for each sender.
+    OwnAccount,
+    /// It shares the owner's account, so most chats are not meant for it.
+    OwnersAccount,
+    /// What vouches for a sender is too weak to carry the owner's authority.
+    OpenToAll,
+}
+
 /// What a channel needs from Creel.
 #[async_trait]
 pub trait Host: Send + Sync {
     /// Returns once the message is on disk. The same id again counts once.
     async fn receive(&self, message: Received) -> Result<(), Fault>;
+
+    /// The paired accounts on this service.
+    async fn owners(&self) -> Result<Vec<String>, Fault>;
+
+    /// Pairs an account without a code, for a login that only the owner can have made.
+    async fn pair(&self, chat: &str, owner: &Sender) -> Result<(), Fault>;
 
     /// A chat has a new id.
     async fn moved(&self, from: &str, to: &str) -> Result<(), Fault>;

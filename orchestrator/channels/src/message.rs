@@ -113,6 +113,17 @@ pub struct File<'a> {
     pub key: &'a str,
 }
 
+impl File<'_> {
+    pub(crate) fn media_type(&self) -> mime_guess::Mime {
+        mime_guess::from_path(self.name).first_or_octet_stream()
+    }
+}
+
+/// A short id that is the same for the same parts.
+pub(crate) fn digest(parts: &[&[u8]]) -> String {
+    hex::encode(&<sha2::Sha256 as sha2::Digest>::digest(parts.join(&0))[..12])
+}
+
 /// `text` without `mention` at its start, unless that is all there is.
 pub(crate) fn without_leading<'a>(text: &'a str, mention: &str) -> &'a str {
     let split =

@@ -1,6 +1,6 @@
 //! Decides what becomes of a message from a channel before any of its text is stored.
 
-use creel_channels::{Button, Received};
+use creel_channels::{Button, Footing, Received};
 use creel_protocol::Enclosures;
 
 use super::{Action, Actions, Caller, Incoming, Who, commands, receive::Wake, trigger};
@@ -14,10 +14,16 @@ const ANNOUNCED_PER_HOUR: u64 = 10;
 
 impl Actions {
     /// `None` if there is nothing more to do: the message is a repeat, a pairing, or from a stranger.
-    pub async fn admit(&self, seen: SeenChat, sender: SenderId, message: Received) -> anyhow::Result<Option<Incoming>> {
+    pub async fn admit(
+        &self,
+        seen: SeenChat,
+        sender: SenderId,
+        message: Received,
+        footing: Footing,
+    ) -> anyhow::Result<Option<Incoming>> {
         let (this, group) = (self.clone(), self.groups.owner_of(&seen.chat)?);
         let admitted = self.store.run(move |db| {
-            let incoming = this.screen(db, group, &seen, sender, message)?;
+            let incoming = this.screen(db, group, &seen, sender, message, footing)?;
             if incoming.is_none() {
                 db.see_chat(&seen)?;
             }
@@ -33,18 +39,21 @@ impl Actions {
         seen: &SeenChat,
         sender: SenderId,
         message: Received,
+        footing: Footing,
     ) -> anyhow::Result<Option<Incoming>> {
         let (Received { id, text, addressed, media, quote, .. }, from) = (&message, &message.sender);
-        if let Some(code) = commands::pairing_code(text).filter(|_| !from.is_bot) {
+        if let Some(code) = commands::pairing_code(text).filter(|_| !from.is_bot && footing != Footing::OpenToAll) {
             return self.pair(db, seen, &Owner { sender, name: from.name.clone() }, code).map(|()| None);
         }
         let from_owner = db.owners()?.iter().any(|owner| owner.sender == sender);
+        let usual_word = format!("@{}", self.settings.assistant_name);
         let Some(group) = group else {
             match commands::parse(text) {
                 Some(Ok(action @ Action::Register { .. })) if from_owner => {
                     self.register_from_within(db, seen, &action)?
                 }
-                _ => self.announce(db, seen)?,
+                _ if footing == Footing::OwnersAccount && !trigger::mentions(text, &usual_word) => {}
+                _ => self.announce(db, seen, text.is_empty() && media.is_empty())?,
             }
             return Ok(None);
         };
@@ -56,7 +65,7 @@ impl Actions {
         {
             return Ok(None);
         }
-        let word = settings.trigger.clone().unwrap_or_else(|| format!("@{}", self.settings.assistant_name));
+        let word = settings.trigger.clone().unwrap_or(usual_word);
         let triggered =
             *addressed || !settings.requires_trigger.unwrap_or(!seen.private) || trigger::mentions(text, &word);
         Ok(Some(Incoming {
@@ -83,14 +92,15 @@ impl Actions {
         db.send(&Outgoing::notice(&GroupName::main(), &seen.chat, &answer)).map(drop)
     }
 
-    fn announce(&self, db: &Db, seen: &SeenChat) -> anyhow::Result<()> {
+    fn announce(&self, db: &Db, seen: &SeenChat, invited: bool) -> anyhow::Result<()> {
         if db.notices_this_hour("unknown")? >= ANNOUNCED_PER_HOUR {
             return Ok(());
         }
         let (chat, title): (ChatId, _) = (seen.chat.whole(), seen.title.replace('`', "'"));
         let (kind, command) = (if seen.private { "private chat" } else { "chat" }, format!("/register {chat}"));
+        let (event, end) = if invited { ("invited me to", "") } else { ("wrote in", ", and was not answered") };
         let text = format!(
-            "Someone wrote in the {kind} `{title}`, which belongs to no group, and was not answered. To join it, send `{command}`."
+            "Someone {event} the {kind} `{title}`, which belongs to no group{end}. To join it, send `{command}`."
         );
         let buttons = Vec::from_iter((command.len() <= 64).then(|| Button { label: "Register".into(), command }));
         db.tell_owner(&self.groups, &text, Some(&format!("unknown/{chat}")), &buttons).map(drop)

@@ -42,7 +42,7 @@ impl Actions {
     pub(super) fn pair(&self, db: &Db, seen: &SeenChat, owner: &Owner, guess: &str) -> anyhow::Result<()> {
         let guess: String =
             guess.chars().filter(char::is_ascii_alphanumeric).take(8).collect::<String>().to_uppercase();
-        let (main, chat) = (GroupName::main(), seen.chat.whole());
+
         if !db.guess_pairing_code()?.is_some_and(|code| code.as_bytes().ct_eq(guess.as_bytes()).into()) {
             tracing::warn!(
                 "{} sent a pairing code that is wrong, used or expired; `creel pair` makes a new one",
@@ -55,6 +55,12 @@ impl Actions {
             let text = "A pairing code was sent where others could read it, and is void. Run `creel pair`, and use a private chat.";
             return db.tell_owner(&self.groups, text, None, &[]).map(drop);
         }
+        self.make_owner(db, &seen.chat, owner)
+    }
+
+    /// The chat becomes an admin chat, unless it belongs to a group.
+    pub fn make_owner(&self, db: &Db, place: &ChatId, owner: &Owner) -> anyhow::Result<()> {
+        let (main, chat) = (GroupName::main(), place.whole());
         db.add_owner(owner)?;
         self.record(db, &main, "pair", &format!("{} is the owner.", owner.sender))?;
         let bound = match self.groups.owner_of(&chat)? {
@@ -67,7 +73,7 @@ impl Actions {
         };
         let text =
             format!("Paired. {}", bound.unwrap_or_else(|refusal| format!("{refusal} Then send /register {chat} main")));
-        db.send(&Outgoing::notice(&main, &seen.chat, &text)).map(drop)
+        db.send(&Outgoing::notice(&main, place, &text)).map(drop)
     }
 
     /// With no chat named, it is the caller's own if that has no group, or else the only such chat.

@@ -94,7 +94,7 @@ impl Courier {
             } else if let Some(file) = &message.file {
                 let bytes = tokio::fs::read(line.actions.groups.home().root().join(&file.path)).await;
                 let bytes = bytes.map_err(|error| Fault::Lasting(format!("its file cannot be read ({error})")))?;
-                line.channel.send_file(&place, &File { name: &file.name, bytes: &bytes, key }).await?;
+                line.channel.send_file(&*line, &place, &File { name: &file.name, bytes: &bytes, key }).await?;
             }
             fail_point::reach("part-sent");
             // A store that cannot write must not make the part go out again and again.

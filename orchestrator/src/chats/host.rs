@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use chrono::Utc;
-use creel_channels::{Channel, Fault, Host, Place, Received};
+use creel_channels::{Channel, Fault, Host, Place, Received, Sender};
 use creel_protocol::{
     Quote,
     text::{clip, one_line},
@@ -16,7 +16,7 @@ use crate::{
     names::ChatId,
     queue::Connection,
     refusal::Refusal,
-    store::{Db, SeenChat},
+    store::{Db, Owner, SeenChat},
 };
 
 const NAME_BYTES: usize = 100;
@@ -50,7 +50,10 @@ impl Line {
         let seen =
             SeenChat { chat: self.chat(&message.place)?, title, private: message.private, seen_at: Utc::now(), cursor };
         let sender = self.on_this_channel(&message.sender.id)?;
-        let Some(mut incoming) = self.actions.admit(seen, sender, message.clone()).await? else { return Ok(()) };
+        let Some(mut incoming) = self.actions.admit(seen, sender, message.clone(), self.channel.footing()).await?
+        else {
+            return Ok(());
+        };
         incoming.enclosures.files = media::fetch_all(self, &incoming, &message.media).await;
         incoming.enclosures.quote = message.quote.map(|quote| Quote {
             sender: one_line(&quote.sender, NAME_BYTES),
@@ -87,6 +90,17 @@ impl Line {
 impl Host for Line {
     async fn receive(&self, message: Received) -> Result<(), Fault> {
         self.settled(self.take(message).await)
+    }
+
+    async fn owners(&self) -> Result<Vec<String>, Fault> {
+        let (owners, prefix) = (self.stored(Db::owners).await?, format!("{}:", self.name));
+        Ok(owners.iter().filter_map(|owner| Some(owner.sender.to_string().strip_prefix(&prefix)?.into())).collect())
+    }
+
+    async fn pair(&self, chat: &str, Sender { id, name, .. }: &Sender) -> Result<(), Fault> {
+        let (actions, name, ids) =
+            (self.actions.clone(), name.clone(), (self.on_this_channel(chat), self.on_this_channel(id)));
+        self.stored(move |db| actions.make_owner(db, &ids.0?, &Owner { sender: ids.1?, name })).await
     }
 
     async fn moved(&self, from: &str, to: &str) -> Result<(), Fault> {

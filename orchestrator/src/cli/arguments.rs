@@ -62,6 +62,9 @@ pub enum Command {
     Owner(OwnerCommand),
     /// List the chats that channels have seen, and their groups
     Chats,
+    /// Log in to a channel that has no token
+    #[command(subcommand)]
+    Channel(ChannelCommand),
     /// Manage scheduled tasks
     #[command(subcommand)]
     Task(TaskCommand),
@@ -95,6 +98,18 @@ pub enum Command {
     Import(Import),
     /// Print the completions for a shell
     Completions { shell: clap_complete::Shell },
+}
+
+#[derive(Subcommand)]
+pub enum ChannelCommand {
+    /// Link Creel to a WhatsApp account, by a QR code
+    Login {
+        #[arg(value_parser = ["whatsapp"], ignore_case = true)]
+        channel: String,
+        /// Get a code to type instead: the account's number, with its country code
+        #[arg(long)]
+        phone: Option<String>,
+    },
 }
 
 #[derive(Subcommand)]

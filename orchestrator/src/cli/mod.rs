@@ -4,6 +4,7 @@ mod arguments;
 mod chat;
 mod client;
 mod doctor;
+mod login;
 mod logs;
 mod nouns;
 mod screen;
@@ -19,7 +20,7 @@ use std::{
     sync::Arc,
 };
 
-use arguments::{Arguments, Command, ImageCommand};
+use arguments::{Arguments, ChannelCommand, Command, ImageCommand};
 use clap::{CommandFactory, Parser};
 use client::Client;
 use nouns::{Preview, TaskCommand};
@@ -101,6 +102,7 @@ async fn run_with_settings(command: Command, json: bool) -> anyhow::Result<ExitC
             return serve::meanwhile(&home, settings, |remote| chat::run(remote, group)).await;
         }
         Command::Chat { group } => return serve::meanwhile(&home, settings, |remote| send::piped(remote, group)).await,
+        Command::Channel(ChannelCommand::Login { phone, .. }) => return login::whatsapp(&home, &settings, phone).await,
         Command::Send(send) => return send::run(&home, settings, send).await,
         Command::Logs { group, follow } => return logs::run(&home, settings, &group, follow).await,
         Command::Image(ImageCommand::Build { fresh }) => {

@@ -31,12 +31,12 @@ impl Screen {
 
     /// The answer's open line stays open, below this.
     pub fn said(&mut self, text: &str) {
-        self.finished += &format!("{}\n", style(format!("> {}", printable(text))).bold());
+        self.finished.push_str(&format!("{}\n", style(format!("> {}", printable(text))).bold()));
     }
 
     pub fn notice(&mut self, text: &str) {
         self.end_stream();
-        self.finished += &format!("{}\n\n", style(printable(text)).yellow());
+        self.finished.push_str(&format!("{}\n\n", style(printable(text)).yellow()));
     }
 
     pub fn progress(&mut self, progress: &Progress) {
@@ -50,7 +50,8 @@ impl Screen {
             Progress::Retry { reason } => format!("· {reason}"),
         };
         self.end_stream();
-        self.finished += &format!("{}\n", style(console::truncate_str(&printable(&aside), self.width, "…")).dim());
+        self.finished
+            .push_str(&format!("{}\n", style(console::truncate_str(&printable(&aside), self.width, "…")).dim()));
     }
 
     /// Shows what the stream has not.

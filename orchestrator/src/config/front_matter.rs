@@ -12,7 +12,7 @@ pub fn split<T: DeserializeOwned + Default>(text: &str) -> anyhow::Result<(T, St
     let end = rest.iter().position(|line| line.trim_end() == "---").context("its front matter has no closing ---")?;
     let parse = |forgiving| {
         serde_saphyr::from_str::<Option<T>>(
-            &rest[..end].iter().fold("\n".to_owned(), |yaml, line| yaml + &tidy(line, forgiving) + "\n"),
+            &rest[..end].iter().fold("\n".to_owned(), |yaml, line| yaml + tidy(line, forgiving).as_str() + "\n"),
         )
     };
     // Only the error's first line: the rest quotes the file, which may hold secrets.

@@ -24,6 +24,7 @@ mod toml_file;
 mod values;
 
 pub use budget::{Allowance, Money, Price};
+pub use channels::whatsapp;
 pub use dotenv::{lines as dotenv_lines, save as save_to_dotenv};
 pub use endpoint::Endpoint;
 pub use env::Env;

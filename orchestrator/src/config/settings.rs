@@ -180,13 +180,14 @@ impl Settings {
         let own = [home.root().into(), home.dotenv_file(), home.settings_file(), home.groups(), home.state("")]
             .into_iter()
             .chain(docker_socket);
+        let assistant_name = env.get("ASSISTANT_NAME")?.or(file.assistant_name).unwrap_or_else(|| "Andy".into());
         Ok(Self {
             listen: listen.map_or((Ipv4Addr::LOCALHOST, 7420).into(), |listen| listen.0),
             api_token: match env.get("CREEL_API_TOKEN")? {
                 Some(token) => token,
                 None => home.lasting_random("api-token")?.parse().map_err(anyhow::Error::msg)?,
             },
-            assistant_name: env.get("ASSISTANT_NAME")?.or(file.assistant_name).unwrap_or_else(|| "Andy".into()),
+            assistant_name: assistant_name.clone(),
             zone: env.get("TZ")?.or(file.timezone).unwrap_or_else(Zone::of_system).0,
             provider: Provider::choose(&env, provider, env.get("CREEL_MODEL")?.or(file.model))?,
             providers: [Provider::from_env(&env, Api::Anthropic, None)?, Provider::from_env(&env, Api::OpenAi, None)?]
@@ -209,7 +210,7 @@ impl Settings {
             prices: file.prices,
             services: services.collect::<anyhow::Result<_>>()?,
             mount_rules: MountRules { roots: file.mount_roots, user_home: std::env::home_dir(), own: own.collect() },
-            accounts: channels::accounts(&env)?,
+            accounts: channels::accounts(&env, home, &assistant_name)?,
             transcription: Endpoint::from_env(&env, "TRANSCRIPTION", "whisper-1")?,
             embeddings: Endpoint::from_env(&env, "EMBEDDINGS", "text-embedding-3-small")?,
             runner: env.get("CREEL_RUNNER")?,

@@ -48,6 +48,8 @@ fn builder(proxy: reqwest::Proxy) -> reqwest::ClientBuilder {
         .proxy(proxy)
         // A redirect would carry a credential to an address that the owner did not set.
         .redirect(reqwest::redirect::Policy::none())
+        // The same in every build, though one channel's library turns this on.
+        .no_gzip()
         .connect_timeout(CONNECT_TIMEOUT)
         .read_timeout(READ_TIMEOUT)
         .user_agent(concat!("creel/", env!("CARGO_PKG_VERSION")))

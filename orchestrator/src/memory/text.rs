@@ -20,7 +20,7 @@ pub fn passages(text: &str) -> Vec<String> {
             let cut = most.rfind(' ').filter(|_| most.len() < line.len()).map_or(most.len(), |space| space + 1);
             let (piece, rest) = line.split_at(cut);
             match passages.last_mut() {
-                Some(last) if last.len() + piece.len() <= PASSAGE_BYTES => *last += &format!("{piece}\n"),
+                Some(last) if last.len() + piece.len() <= PASSAGE_BYTES => last.extend([piece, "\n"]),
                 _ => passages.push(format!("{piece}\n")),
             }
             (open, line) = (open || !piece.starts_with('#'), rest);

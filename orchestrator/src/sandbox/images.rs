@@ -241,7 +241,7 @@ impl Images {
                 ),
             })?;
             let text = console::strip_ansi_codes(&text.stream.unwrap_or_default()).into_owned();
-            output = tail(&(output + &text), 4000).into();
+            output = tail(&(output + text.as_str()), 4000).into();
             progress(&text);
         }
         Ok(())

@@ -122,7 +122,7 @@ impl Sandboxes {
     /// The logs of the group's past sandboxes, and of its present one.
     pub async fn log(&self, group: &GroupName) -> anyhow::Result<String> {
         let live = self.docker.log(&self.docker.name(group)).await.unwrap_or_default();
-        Ok(log::read(self.groups.home(), group)? + &live)
+        Ok(log::read(self.groups.home(), group)? + live.as_str())
     }
 
     fn spec(&self, group: &GroupName) -> anyhow::Result<Spec> {

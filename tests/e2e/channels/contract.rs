@@ -14,7 +14,7 @@ use super::{FAMILY, MEMBER, OWNER, Setting};
 use crate::{WAIT_FOR_GO, bash, has_started, tool};
 
 macro_rules! for_each_service {
-    ($($name:ident),* $(,)?) => {$(
+    ($($name:ident $([$($more:ident: $kind:ident),*])?),* $(,)?) => {$(
         mod $name {
             #[tokio::test]
             async fn telegram() { super::$name(super::Kind::Telegram).await }
@@ -22,19 +22,24 @@ macro_rules! for_each_service {
             async fn discord() { super::$name(super::Kind::Discord).await }
             #[tokio::test]
             async fn slack() { super::$name(super::Kind::Slack).await }
+            $($(
+                #[tokio::test]
+                async fn $more() { super::$name(super::Kind::$kind).await }
+            )*)?
         }
     )*};
 }
 
+// Matrix has no buttons. Mail has no owner and no bystanders either, and `email.rs` covers its files.
 for_each_service!(
-    pairing_makes_the_admin_chat_and_strangers_get_no_answer,
-    only_a_trigger_wakes_the_agent_and_the_rest_is_context,
-    each_thread_is_a_conversation_and_shows_typing,
-    a_long_reply_comes_in_ordered_valid_parts_and_pings_nobody,
-    files_travel_both_ways,
-    the_outbox_waits_resends_and_reports,
-    an_outage_loses_nothing_and_status_tells_of_it,
-    kill_9_before_the_acknowledgement_loses_and_doubles_nothing,
+    pairing_makes_the_admin_chat_and_strangers_get_no_answer [matrix: Matrix],
+    only_a_trigger_wakes_the_agent_and_the_rest_is_context [matrix: Matrix],
+    each_thread_is_a_conversation_and_shows_typing [matrix: Matrix, email: Email],
+    a_long_reply_comes_in_ordered_valid_parts_and_pings_nobody [matrix: Matrix],
+    files_travel_both_ways [matrix: Matrix],
+    the_outbox_waits_resends_and_reports [matrix: Matrix],
+    an_outage_loses_nothing_and_status_tells_of_it [matrix: Matrix, email: Email],
+    kill_9_before_the_acknowledgement_loses_and_doubles_nothing [matrix: Matrix, email: Email],
     buttons_answer_questions_and_only_the_owners_approve,
 );
 
@@ -117,9 +122,14 @@ async fn each_thread_is_a_conversation_and_shows_typing(kind: Kind) {
     let Setting { creel, service, model } = &setting;
     service.post(Post { thread: Some(55), ..mention(&bash(WAIT_FOR_GO)) });
     has_started(creel, "family").await;
-    let renewals = if kind == Kind::Slack { 1 } else { 2 };
+    let (renewals, thread) = match kind {
+        Kind::Email => (0, None),
+        Kind::Matrix => (2, None),
+        Kind::Slack => (1, Some(55)),
+        Kind::Discord | Kind::Telegram => (2, Some(55)),
+    };
     until("typing shows, and lasts", async || {
-        service.world.borrow().typing.iter().filter(|place| **place == (FAMILY, Some(55))).count() >= renewals
+        service.world.borrow().typing.iter().filter(|place| **place == (FAMILY, thread)).count() >= renewals
     })
     .await;
     service.post(Post { thread: Some(56), ..mention("second") });
@@ -140,7 +150,8 @@ async fn a_long_reply_comes_in_ordered_valid_parts_and_pings_nobody(kind: Kind) 
         words(1200..2400).join("\n")
     );
     setting.creel.write("groups/family/workspace/long", text);
-    if kind != Kind::Discord {
+    let checks_markup = matches!(kind, Kind::Telegram | Kind::Slack);
+    if checks_markup {
         setting.service.change(|world| world.troubles.extend([Trouble::None, Trouble::BadMarkup]));
     }
     setting.service.post(mention(&bash("cat long")));
@@ -151,11 +162,7 @@ async fn a_long_reply_comes_in_ordered_valid_parts_and_pings_nobody(kind: Kind) 
         parts.iter().flat_map(|part| part.split(|c: char| !c.is_alphanumeric())).filter(|word| word.starts_with('w'));
     assert_eq!(found.collect::<Vec<_>>(), words(0..2400));
     assert!(parts.len() >= 4 && parts.iter().all(|part| part.matches("```").count() % 2 == 0 && part != "PINGED"));
-    assert!(
-        parts[0].contains(['<', '*']) && (kind == Kind::Discord || !parts[1].contains(['<', '*', '`'])),
-        "{}",
-        parts[1]
-    );
+    assert!(parts[0].contains(['<', '*']) && (!checks_markup || !parts[1].contains(['<', '*', '`'])), "{}", parts[1]);
 }
 
 async fn files_travel_both_ways(kind: Kind) {
@@ -214,11 +221,7 @@ async fn the_outbox_waits_resends_and_reports(kind: Kind) {
     service.change(|world| world.troubles.push_back(Trouble::DropsTheConnection));
     creel.write("groups/family/workspace/go", "");
     service.shows(FAMILY, "went").await;
-    assert_eq!(
-        setting.settled().await.len(),
-        if kind == Kind::Discord { 2 } else { 3 },
-        "only Discord has a key against a resend"
-    );
+    assert_eq!(setting.settled().await.len(), if kind.is_idempotent() { 2 } else { 3 });
 
     service.change(|world| world.troubles.push_back(Trouble::Forbidden));
     service.post(mention("refused"));
@@ -242,7 +245,7 @@ async fn an_outage_loses_nothing_and_status_tells_of_it(kind: Kind) {
 
     setting.creel.stop().await;
     let variables = setting.creel.env.clone();
-    setting.creel.env.retain(|name, _| !name.ends_with("BOT_TOKEN") && name != "SLACK_APP_TOKEN");
+    setting.creel.env.retain(|name, _| !name.starts_with(&service.name().to_uppercase()));
     setting.creel.start().await;
     assert_has!(setting.creel.output(&["status"]).await, "which is not configured");
     setting.creel.stop().await;
@@ -278,7 +281,7 @@ async fn kill_9_before_the_acknowledgement_loses_and_doubles_nothing(kind: Kind)
         until("the answer comes", async || service.sent_to(FAMILY)[before..].iter().any(|sent| sent.text == "Sent."))
             .await;
 
-        let resent = point == "part-sent" && kind != Kind::Discord;
+        let resent = point == "part-sent" && !kind.is_idempotent();
         assert_eq!(setting.settled().await[before..], [point, point, "", "Sent."][usize::from(!resent)..]);
     }
     // A service may repeat anything that it has delivered, however long ago.

@@ -1,6 +1,8 @@
 //! Chat services: one contract that each must keep, and then what is particular to each.
 
 mod contract;
+mod email;
+mod matrix;
 mod services;
 
 use creel_tests::{

@@ -1,14 +1,16 @@
 //! Fakes of the chat services. Each speaks its service's protocol over one shared picture of a world, and refuses what
-//! the service refuses.
+//! the service refuses. Matrix and email are real servers, joined to the same picture.
 //!
 //! People and chats are numbers. A chat below 100 is private, with the person of that number.
 
 mod discord;
+pub mod email;
+pub mod matrix;
 mod slack;
 mod telegram;
 
 use std::{
-    collections::{BTreeSet, VecDeque},
+    collections::{BTreeMap, BTreeSet, VecDeque},
     time::Instant,
 };
 
@@ -30,6 +32,15 @@ pub enum Kind {
     Telegram,
     Discord,
     Slack,
+    Matrix,
+    Email,
+}
+
+impl Kind {
+    /// Whether the service shows a resent message once.
+    pub fn is_idempotent(self) -> bool {
+        matches!(self, Self::Discord | Self::Matrix)
+    }
 }
 
 pub const TOKEN: &str = "99:made-up-bot-token-5d1c";
@@ -73,7 +84,7 @@ pub struct Sent {
     pub file: Option<(String, Vec<u8>)>,
     /// Their commands.
     pub buttons: Vec<String>,
-    /// The sending bot's id on Telegram, and the nonce on Discord.
+    /// The sending bot's id on Telegram, the nonce on Discord, the event's id on Matrix, and a mail's headers.
     pub key: String,
 }
 
@@ -112,6 +123,12 @@ pub struct World {
     pub misconfigured: bool,
     /// Calls that only change the bot: its menu and its name.
     pub profile: Vec<String>,
+    /// For a real server: what Creel needs to reach it, and the ids that it has given to chats and people.
+    pub variables: Vec<(&'static str, String)>,
+    pub chat_ids: BTreeMap<u64, String>,
+    pub people_ids: BTreeMap<u64, String>,
+    /// Email only: shell commands to run beside the servers.
+    pub commands: Vec<String>,
 }
 
 #[derive(Clone)]
@@ -128,6 +145,8 @@ impl Service {
             Kind::Telegram => telegram::router(),
             Kind::Discord => discord::router(),
             Kind::Slack => slack::router(),
+            Kind::Matrix => matrix::start(&service).await,
+            Kind::Email => return email::start(service).await,
         };
         let outage = async |State(service): State<Self>, request: Request, next: Next| {
             let offline = service.world.borrow().offline;
@@ -148,7 +167,12 @@ impl Service {
 
     pub fn configure(&self, creel: &mut Creel) {
         let name = self.name().to_uppercase();
-        creel.set(&format!("{name}_API_URL"), self.url()).set(&format!("{name}_BOT_TOKEN"), TOKEN);
+        creel.env.extend(self.world.borrow().variables.iter().map(|(name, value)| ((*name).into(), value.clone())));
+        match self.kind {
+            Kind::Email => return,
+            Kind::Matrix => creel.set("MATRIX_HOMESERVER", self.url()),
+            _ => creel.set(&format!("{name}_API_URL"), self.url()).set(&format!("{name}_BOT_TOKEN"), TOKEN),
+        };
         if self.kind == Kind::Slack {
             creel.set("SLACK_APP_TOKEN", slack::APP_TOKEN);
         }
@@ -160,12 +184,15 @@ impl Service {
             Kind::Telegram => telegram::chat_id(chat).to_string(),
             Kind::Discord => chat.to_string(),
             Kind::Slack => slack::channel_id(chat),
+            Kind::Matrix => self.world.borrow().chat_ids[&chat].clone(),
+            Kind::Email => email::address(chat),
         };
         format!("{}:{id}", self.name())
     }
 
     pub fn sender_id(&self, person: u64) -> String {
-        format!("{}:{}{person}", self.name(), if self.kind == Kind::Slack { "U" } else { "" })
+        let made_up = format!("{}{person}", if self.kind == Kind::Slack { "U" } else { "" });
+        format!("{}:{}", self.name(), self.world.borrow().people_ids.get(&person).unwrap_or(&made_up))
     }
 
     pub fn change(&self, change: impl FnOnce(&mut World)) {
@@ -195,13 +222,13 @@ impl Service {
         eventually(&what, found).await
     }
 
-    /// Records a valid message, unless trouble is due. A repeat of a Discord nonce is not recorded again.
+    /// Records a valid message, unless trouble is due. Where keys count, a repeat is not recorded again.
     fn accept(&self, sent: Sent) -> Trouble {
         let mut met = Trouble::None;
         self.change(|world| {
             world.calls.push((sent.chat, Instant::now()));
             met = world.troubles.pop_front().unwrap_or(Trouble::None);
-            let repeat = self.kind == Kind::Discord
+            let repeat = self.kind.is_idempotent()
                 && world.sent.iter().any(|earlier| !sent.key.is_empty() && earlier.key == sent.key);
             if matches!(met, Trouble::None | Trouble::DropsTheConnection) && !repeat {
                 world.sent.push(sent);
@@ -219,6 +246,17 @@ impl Service {
 
     fn file(&self, post: &str) -> Vec<u8> {
         self.world.borrow().posts[post.parse::<usize>().unwrap()].file.clone().unwrap().1
+    }
+
+    /// Ends when every connection is to be cut.
+    async fn cut(&self) {
+        let epoch = self.world.borrow().epoch;
+        self.world.subscribe().wait_for(|world| world.epoch != epoch || world.offline).await.unwrap();
+    }
+
+    /// For a real server, which takes posts whether or not Creel can reach it.
+    async fn post_number(&self, index: usize) -> Post {
+        self.world.subscribe().wait_for(|world| world.posts.len() > index).await.unwrap().posts[index].clone()
     }
 
     /// Waits for the post at `index`. `None` if the connection is to be cut first.

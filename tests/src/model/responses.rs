@@ -14,7 +14,7 @@ pub fn check(body: &Value) -> Result<(String, Vec<Part>), String> {
         match (item["type"].as_str().unwrap_or("message"), item["role"].as_str()) {
             ("message", Some("user")) => history.extend(chat_messages(&text_of(&item["content"]))),
             ("message", Some("assistant")) => history.push(Part::Replied),
-            ("message", _) => system += &text_of(&item["content"]),
+            ("message", _) => system.push_str(&text_of(&item["content"])),
             ("function_call", _) => {
                 open.push(&item["call_id"]);
                 history.push(Part::Replied);

@@ -74,7 +74,7 @@ impl Channel for Discord {
         call(self.post(place, "messages")?.json(&message)).await.map(drop)
     }
 
-    async fn send_file(&self, place: &Place, file: &File<'_>) -> Result<(), Fault> {
+    async fn send_file(&self, _: &dyn Host, place: &Place, file: &File<'_>) -> Result<(), Fault> {
         let mut message = payload(file.key);
         message["attachments"] = json!([{"id": 0, "filename": file.name}]);
         let content = Part::bytes(file.bytes.to_vec()).file_name(file.name.to_owned());

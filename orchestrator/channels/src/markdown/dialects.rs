@@ -12,11 +12,29 @@ pub(super) static PLAIN: Dialect = Dialect {
     },
 };
 
-pub static TELEGRAM: Dialect = Dialect {
-    limit: 4096,
-    counts_markup: false,
-    escape: entities,
+pub static TELEGRAM: Dialect = Dialect { limit: 4096, counts_markup: false, escape: entities, wrap: tags };
+
+/// An event has at most 64 KiB, and holds the text twice, encrypted.
+pub static MATRIX: Dialect = Dialect { limit: 4000, ..HTML };
+pub static EMAIL: Dialect = Dialect { limit: 200_000, ..HTML };
+const HTML: Dialect =
+    Dialect { limit: 0, counts_markup: true, escape: |text| entities(text).replace('\n', "<br>"), wrap: tags };
+
+/// WhatsApp takes 65,536 characters, but folds a long message away. It has no links with a text, and no escapes.
+pub static WHATSAPP: Dialect = Dialect {
+    limit: 4000,
+    counts_markup: true,
+    escape: str::to_owned,
     wrap: |mark, text| match mark {
+        Mark::Link(_) => (PLAIN.wrap)(mark, text),
+        Mark::Code if !text.contains('`') => format!("`{text}`"),
+        Mark::Code | Mark::Block(_) => format!("```{}```", without_fences(text)),
+        _ => (SLACK.wrap)(mark, text),
+    },
+};
+
+fn tags(mark: &Mark, text: &str) -> String {
+    match mark {
         Mark::Quote => format!("<blockquote>{text}</blockquote>"),
         Mark::Bold => format!("<b>{text}</b>"),
         Mark::Italic => format!("<i>{text}</i>"),
@@ -25,8 +43,8 @@ pub static TELEGRAM: Dialect = Dialect {
         Mark::Code => format!("<code>{}</code>", entities(text)),
         Mark::Block(language) if language.is_empty() => format!("<pre>{}</pre>", entities(text)),
         Mark::Block(language) => format!("<pre><code class=\"language-{language}\">{}</code></pre>", entities(text)),
-    },
-};
+    }
+}
 
 pub static DISCORD: Dialect = Dialect {
     limit: 2000,

@@ -83,7 +83,7 @@ impl Writer {
                 let number =
                     self.lists.last_mut().and_then(Option::as_mut).map(|next| std::mem::replace(next, *next + 1));
                 let indent = "  ".repeat(self.lists.len().saturating_sub(1).min(8));
-                self.write(&(indent + &number.map_or("• ".into(), |number| format!("{number}. "))));
+                self.write(&number.map_or(format!("{indent}• "), |number| format!("{indent}{number}. ")));
                 None
             }
             Tag::Table(_) => {

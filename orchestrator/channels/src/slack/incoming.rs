@@ -304,7 +304,7 @@ impl<'a> Session<'a> {
         for piece in pieces {
             let (inside, after) = piece.split_once('>').unwrap_or(("", piece));
             let (target, label) = inside.split_once('|').unwrap_or((inside, ""));
-            readable += &match target.split_at_checked(1) {
+            readable += &*match target.split_at_checked(1) {
                 Some(("@", user)) => format!("@{}", self.name("users.info", "user", user).await),
                 Some(("#", channel)) => format!("#{}", self.name("conversations.info", "channel", channel).await),
                 Some(("!", special)) if label.is_empty() => format!("@{special}"),

@@ -85,7 +85,7 @@ impl Channel for Slack {
         self.web.post("chat.postMessage", &message).await
     }
 
-    async fn send_file(&self, place: &Place, file: &File<'_>) -> Result<(), Fault> {
+    async fn send_file(&self, _: &dyn Host, place: &Place, file: &File<'_>) -> Result<(), Fault> {
         self.web.upload(&place.chat, place.thread.as_deref(), file).await
     }
 

@@ -203,7 +203,7 @@ impl Channel for Telegram {
         self.bot.request::<_, IgnoredAny>("sendMessage", Some(params(&text.signed(&TELEGRAM)))).await.map(drop)
     }
 
-    async fn send_file(&self, place: &Place, file: &File<'_>) -> Result<(), Fault> {
+    async fn send_file(&self, _: &dyn Host, place: &Place, file: &File<'_>) -> Result<(), Fault> {
         let (chat, thread) = ids(place)?;
         if [".jpg", ".jpeg", ".png"].iter().any(|ending| file.name.to_lowercase().ends_with(ending)) {
             match self.bot.upload("Photo", chat, thread, file).await {
