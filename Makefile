@@ -59,4 +59,4 @@ lint: tools
 	@scripts/need.sh shellcheck
 	$(CARGO) fmt --all --check
 	$(CARGO) clippy --locked --workspace --all-features --all-targets -- --deny warnings
-	shellcheck .ci/run compose/*.sh images/*.sh scripts/*.sh
+	shellcheck .ci/run compose/*.sh images/*.sh scripts/*.sh orchestrator/src/workflow/git.sh

@@ -125,13 +125,27 @@ impl Folder {
 
     /// Puts a new file in `folder`, in place of anything of that name. Both belong to whoever owns this folder.
     pub fn save(&self, folder: &str, name: &str, bytes: &[u8]) -> io::Result<()> {
-        let _ = self.0.create_dir(folder);
-        let Self(folder) = self.folder(folder.as_ref())?;
-        self.hand_over(&folder)?;
-        let _ = folder.remove_file(name);
-        let mut file = folder.open_with(name, OpenOptions::new().write(true).create_new(true))?;
+        self.made(folder.as_ref())?.put(name.as_ref(), bytes)
+    }
+
+    /// Opens a folder beneath it, through no link, and makes what is missing of the way.
+    pub fn made(&self, path: &Path) -> io::Result<Self> {
+        path.iter().try_fold(Self(self.0.try_clone()?), |parent, name| {
+            let _ = parent.0.create_dir(name);
+            let child = parent.folder(name.as_ref())?;
+            parent.hand_over(&child.0).map(|()| child)
+        })
+    }
+
+    pub fn put(&self, name: &Path, mut content: impl Read) -> io::Result<()> {
+        let _ = self.0.remove_file(name);
+        let mut file = self.0.open_with(name, OpenOptions::new().write(true).create_new(true))?;
         self.hand_over(&file)?;
-        file.write_all(bytes).and_then(|()| file.sync_data()).inspect_err(|_| drop(folder.remove_file(name)))
+        io::copy(&mut content, &mut file).and_then(|_| file.sync_data()).inspect_err(|_| drop(self.0.remove_file(name)))
+    }
+
+    pub fn remove_all(&self, name: &Path) -> io::Result<()> {
+        self.0.remove_dir_all(name)
     }
 
     /// Fails if there are more than `limit`.

@@ -5,6 +5,7 @@ mod api;
 mod app;
 mod chats;
 mod cli;
+mod conductor;
 mod config;
 mod confined;
 mod fail_point;
@@ -21,5 +22,6 @@ mod scheduler;
 mod store;
 mod upkeep;
 mod wake;
+mod workflow;
 
 pub use cli::main;

@@ -90,7 +90,7 @@ macro_rules! number_types {
     )*};
 }
 
-number_types!(ApprovalId, QuestionId, RunId, TaskId);
+number_types!(ApprovalId, QuestionId, RunId, TaskId, WorkflowRunId);
 
 fn slug(text: &str, what: &str) -> Result<Arc<str>, String> {
     let name = text.trim().to_ascii_lowercase();
@@ -234,6 +234,62 @@ impl FromStr for ServiceName {
 
     fn from_str(text: &str) -> Result<Self, String> {
         slug(text, "a service").map(Self)
+    }
+}
+
+name_type! {
+    /// A workflow, which is also its file's name.
+    WorkflowName
+}
+
+impl FromStr for WorkflowName {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        slug(text, "a workflow").map(Self)
+    }
+}
+
+name_type! {
+    /// One of a workflow's inputs.
+    InputName
+}
+
+impl InputName {
+    /// The input that holds a webhook's body.
+    pub fn payload() -> Self {
+        Self("payload".into())
+    }
+}
+
+impl FromStr for InputName {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        slug(text, "an input").map(Self)
+    }
+}
+
+name_type! {
+    /// A workflow's step, which also names a folder and a branch. A planned task is `plan.task`, or later `plan.2.task`.
+    StepName
+}
+
+impl StepName {
+    pub fn task(&self, round: u8, id: &Self) -> Self {
+        Self(if round == 0 { format!("{self}.{id}") } else { format!("{self}.{}.{id}", u32::from(round) + 1) }.into())
+    }
+
+    pub fn is_task(&self) -> bool {
+        self.0.contains('.')
+    }
+}
+
+impl FromStr for StepName {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        Ok(Self(text.splitn(3, '.').map(|part| slug(part, "a step")).collect::<Result<Vec<_>, _>>()?.join(".").into()))
     }
 }
 

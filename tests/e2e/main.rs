@@ -26,6 +26,7 @@ mod teams;
 mod tuning;
 mod web;
 mod webhooks;
+mod workflows;
 
 use creel_tests::model::order;
 use serde_json::{Value, json};

@@ -9,7 +9,8 @@ use serde::{Deserialize, Serialize};
 use super::{NewWebhook, TaskFields, teams::Delegation};
 use crate::{
     config::GroupEdit,
-    names::{ApprovalId, ChatId, GroupName, HookName, QuestionId, SenderId, TaskId},
+    names::{ApprovalId, ChatId, GroupName, HookName, QuestionId, SenderId, TaskId, WorkflowName, WorkflowRunId},
+    store::WorkflowCall,
 };
 
 // A doc comment here is the description that the model reads, and is paid for in every request. `group` left out
@@ -135,6 +136,24 @@ pub enum Action {
         name: HookName,
     },
 
+    /// Start a workflow. Its progress and its result go to the chat by themselves.
+    RunWorkflow(WorkflowCall),
+    /// Show the steps of a workflow's run.
+    ShowRun {
+        id: WorkflowRunId,
+    },
+    /// Cancel a workflow's run.
+    CancelRun {
+        id: WorkflowRunId,
+    },
+    RetryRun {
+        id: WorkflowRunId,
+    },
+    ListWorkflows {},
+    CheckWorkflow {
+        name: Option<WorkflowName>,
+    },
+
     ListApprovals {},
     Approve {
         id: Option<ApprovalId>,
@@ -214,6 +233,13 @@ impl Action {
         }
     }
 
+    pub fn workflow_run(&self) -> Option<WorkflowRunId> {
+        match self {
+            Self::ShowRun { id } | Self::CancelRun { id } | Self::RetryRun { id } => Some(*id),
+            _ => None,
+        }
+    }
+
     pub fn webhook(&self) -> Option<&HookName> {
         match self {
             Self::ShowWebhook { name } | Self::RotateWebhook { name } | Self::RemoveWebhook { name } => Some(name),
@@ -247,6 +273,9 @@ impl Action {
                 | Self::ShowTask { .. }
                 | Self::ListWebhooks { .. }
                 | Self::ShowWebhook { .. }
+                | Self::ShowRun { .. }
+                | Self::ListWorkflows {}
+                | Self::CheckWorkflow { .. }
                 | Self::ListApprovals {}
                 | Self::ListOwners {}
                 | Self::ListChats {}

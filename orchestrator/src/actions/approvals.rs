@@ -67,6 +67,7 @@ impl Actions {
                     format!("context {}", work.context),
                 ];
                 lines.extend(work.chat.map(|chat| format!("chat {chat}")));
+                lines.extend(work.workflow.map(|call| format!("workflow {}", call.name)));
                 lines.extend(work.prompt.map(|prompt| format!("prompt {prompt:?}")));
                 lines.extend(work.script.map(|script| format!("script {script:?}")));
                 lines.push(format!("`creel webhook rotate {}` then gives you its secret.", new.name));

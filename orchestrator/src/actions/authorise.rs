@@ -71,6 +71,9 @@ fn needs(action: &Action, own: &GroupName) -> Needs {
         | RemoveWebhook { .. }
         | ShowGroup { .. }
         | ShowModel {}
+        | RunWorkflow(_)
+        | ShowRun { .. }
+        | CancelRun { .. }
         | Configure(_) => Needs::OwnAgent,
         Status {}
         | ListChats {}
@@ -81,6 +84,9 @@ fn needs(action: &Action, own: &GroupName) -> Needs {
         | RemoveGroup { .. } => Needs::MainAgent,
         Shell { .. }
         | Compact {}
+        | RetryRun { .. }
+        | ListWorkflows {}
+        | CheckWorkflow { .. }
         | Stop { .. }
         | NewConversation {}
         | Audit { .. }
@@ -130,6 +136,12 @@ mod tests {
         y - y y -  delegate {"name": "x", "task": "x"}
         y - y y -  message_teammate {"to": "x", "message": "x"}
         y - - - -  compact {}
+        y - y y -  run_workflow {"name": "x"}
+        y - y y -  show_run {"id": 1}
+        y - y y -  cancel_run {"id": 1}
+        y - - - -  retry_run {"id": 1}
+        y - - - -  list_workflows {}
+        y - - - -  check_workflow {}
         y - y y -  add_task {}
         y - y y -  edit_task {"id": 1, "set": {}}
         y - y y -  list_tasks {}

@@ -75,6 +75,27 @@ const COMMANDS: &[Command] = &[
         },
     },
     Command {
+        name: "run",
+        arguments: "WORKFLOW [INPUT=VALUE]",
+        help: "start a workflow; each further input has a line of its own",
+        parse: |rest| {
+            let inputs = split(rest).1.lines().map(str::parse).collect::<Result<Vec<_>, _>>()?;
+            Ok(Action::RunWorkflow(crate::store::WorkflowCall::new(split(rest).0.parse()?, &inputs)))
+        },
+    },
+    Command {
+        name: "runs",
+        arguments: "[ID]",
+        help: "list the workflows and their runs, or show one run",
+        parse: |rest| Ok(optional(rest)?.map_or(Action::ListWorkflows {}, |id| Action::ShowRun { id })),
+    },
+    Command {
+        name: "retry",
+        arguments: "ID",
+        help: "go on from a run's failed step",
+        parse: |rest| Ok(Action::RetryRun { id: rest.parse()? }),
+    },
+    Command {
         name: "approvals",
         arguments: "",
         help: "list what agents are asking for",

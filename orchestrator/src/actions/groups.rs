@@ -73,6 +73,7 @@ impl Actions {
         }
         // The dot keeps the label from ever being a group's name.
         let label = format!("{name}.{}", Utc::now().format("%Y%m%d-%H%M%S%.3f"));
+        self.cancel_runs(db, name, None)?;
         db.stop_work(name, None)?;
         db.archive_group(name, &label)?;
         let archive = self.groups.archive(name, &label)?;

@@ -22,6 +22,7 @@ mod teams;
 mod tools;
 mod trigger;
 mod webhooks;
+mod workflows;
 
 use std::sync::Arc;
 
@@ -35,6 +36,7 @@ pub use reply::Reply;
 pub use tasks::{TaskFields, preview};
 pub use tools::tools_of;
 pub use webhooks::{Delivery, MAX_PAYLOAD_BYTES, NewWebhook, Proof};
+pub use workflows::StepState;
 
 use crate::{
     config::{Groups, HOW_TO_CONNECT, Settings},
@@ -67,9 +69,10 @@ impl Actions {
     /// A refusal is the inner error: it must not undo the transaction, which holds its record.
     fn perform_in(&self, db: &Db, caller: &Caller, action: &Action) -> anyhow::Result<Result<Reply, Refusal>> {
         let attempt = db.atomically(|| {
-            let target = match (action.task(), action.webhook()) {
-                (Some(id), _) => db.task(id)?.group,
-                (_, Some(name)) => db.webhook(name)?.group,
+            let target = match (action.task(), action.webhook(), action.workflow_run()) {
+                (Some(id), ..) => db.task(id)?.group,
+                (_, Some(name), _) => db.webhook(name)?.group,
+                (.., Some(id)) => db.workflow_run(id)?.group,
                 _ => action.group().unwrap_or(&caller.group).clone(),
             };
             let permit = authorise(caller, action, &target)?;
@@ -125,8 +128,10 @@ impl Actions {
             Action::Shell { .. } => receive::queue_command(db, caller, InputKind::Shell),
             Action::Compact {} => receive::queue_command(db, caller, InputKind::Compact),
             Action::Stop { group: whole } => {
+                let chat = whole.is_none().then_some(&caller.chat);
+                let cancelled = self.cancel_runs(db, group, chat)?;
                 questions::drop_open(db, caller, whole.is_none())?;
-                let stopped = db.stop_work(group, whole.is_none().then_some(&caller.chat))?;
+                let stopped = db.stop_work(group, chat)? || cancelled;
                 Ok(Reply::done(if stopped { "Stopped." } else { "Nothing is running." }))
             }
             Action::NewConversation {} => {
@@ -166,6 +171,13 @@ impl Actions {
             Action::RemoveWebhook { name } => {
                 db.remove_webhook(name).map(|()| Reply::done(format!("Removed `{name}`.")))
             }
+
+            Action::RunWorkflow(call) => self.run_workflow(db, caller, group, call),
+            Action::ShowRun { id } => workflows::show(db, *id),
+            Action::CancelRun { id } => self.cancel_run(db, *id),
+            Action::RetryRun { id } => self.retry_run(db, *id),
+            Action::ListWorkflows {} => self.list_workflows(db, caller.scope(None)),
+            Action::CheckWorkflow { name } => self.check_workflows(name.as_ref()),
 
             Action::ListApprovals {} => db.approvals().map(Reply::Approvals),
             Action::Approve { id } => self.approve(db, caller, *id),

@@ -1,14 +1,14 @@
 //! `ask_user`: a question ends the agent's turn, and its answer begins the next one in the same conversation.
 
 use anyhow::Context;
-use creel_channels::Button;
+
 use creel_protocol::{Enclosures, text::one_line};
 
 use super::{Caller, Reply, receive, sending};
 use crate::{
     names::QuestionId,
     refusal::refuse,
-    store::{Conversation, Db, InputKind, Outgoing, Question},
+    store::{Conversation, Db, InputKind, Outgoing, Question, question_message},
 };
 
 const MAX_CHOICES: usize = 10;
@@ -23,7 +23,7 @@ pub(super) fn ask(db: &Db, caller: &Caller, question: &str, choices: &[String]) 
         refuse!(Invalid, "Give a question, and at most {MAX_CHOICES} choices that are not empty.");
     }
     let conversation = db.conversation_of_open(turn)?.context("the turn has ended")?.id;
-    if db.teammate(conversation)?.is_some() {
+    if db.works_for_another(conversation)? {
         refuse!(Invalid, "Nobody here can answer you. End your turn with what you need to know.");
     }
     let (task, mut others) = (db.task_of(conversation)?, Vec::new());
@@ -39,17 +39,11 @@ pub(super) fn ask(db: &Db, caller: &Caller, question: &str, choices: &[String]) 
     }
     let id = db.add_question(conversation, &choices)?;
 
-    let numbered = || choices.iter().zip(1..);
-    let list: Vec<String> = numbered().map(|(choice, number)| format!("{number}. {choice}")).collect();
     let hint = match others.as_slice() {
         [] => String::new(),
         [previous, ..] => format!("This is question {id}. For the one before it, send `/answer {} TEXT`.", previous.id),
     };
-    let parts = [question.trim(), &list.join("\n"), &hint];
-    let text = parts.into_iter().filter(|part| !part.is_empty()).collect::<Vec<_>>().join("\n\n");
-    let buttons: Vec<_> = numbered()
-        .map(|(choice, number)| Button { label: choice.clone(), command: format!("/answer {id} {number}") })
-        .collect();
+    let (text, buttons) = question_message(id, question, &choices, &hint);
     sending::send(db, caller, Outgoing { buttons: &buttons, ..Outgoing::notice(&caller.group, &caller.chat, &text) })?;
     Ok(Reply::done("Asked. The answer comes as a later message."))
 }
@@ -59,6 +53,10 @@ pub(super) fn answer(db: &Db, caller: &Caller, id: QuestionId, text: &str) -> an
     else {
         refuse!(NotFound, "Question {id} is not open in this chat. It may have been answered.");
     };
+    if !question.choices.is_empty() && chosen(&question, text).is_none() && db.job(question.conversation.id)?.is_some()
+    {
+        refuse!(Invalid, "Answer with one of its choices: {}.", question.choices.join(", "));
+    }
     db.close_question(id)?;
     let answer = Some(chosen(&question, text).unwrap_or(text).into());
     receive::queue(

@@ -8,7 +8,7 @@ use crate::{
     fail_point,
     names::{ChatId, GroupName},
     refusal::refuse,
-    store::{Conversation, Db, InputKind, NewInput, NewMessage, Outgoing, Priority, SeenChat},
+    store::{Conversation, Db, Ending, InputKind, NewInput, NewMessage, Outgoing, Priority, SeenChat},
 };
 
 pub const MAX_TEXT_BYTES: usize = 256 << 10;
@@ -123,6 +123,10 @@ pub(super) fn queue(
     let Caller { group, chat, message: Some(seq), .. } = caller else {
         refuse!(Invalid, "Send that to the group as a message, with `creel send`.");
     };
+    if db.job(conversation.id)?.is_some() {
+        let answer = enclosures.shown.or(db.message(group, *seq)?.map(|message| message.text));
+        return db.end_job(conversation.id, &Ending::Answer(answer.unwrap_or_default()));
+    }
     if let Some(since) = db.paused_since(group)?.filter(|_| kind != InputKind::Context) {
         let notice =
             Outgoing::notice(group, chat, "This group is paused. Messages are kept, and answered after /resume.");

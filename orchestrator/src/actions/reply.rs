@@ -28,6 +28,8 @@ pub enum Reply {
     Webhook(Box<WebhookView>),
     Approvals(Vec<Approval>),
     Owners(Vec<Owner>),
+    Workflows(super::workflows::Workflows),
+    Run(Box<super::workflows::RunView>),
     Found(crate::memory::Found),
     Pairing { code: String },
 }
@@ -91,6 +93,8 @@ impl Display for Reply {
             Self::Pairing { .. } => "A pairing code was made.".into(),
             Self::Found(found) => found.to_string(),
             Self::Task(task) => task.to_string(),
+            Self::Workflows(workflows) => workflows.to_string(),
+            Self::Run(run) => run.to_string(),
             Self::Webhooks(hooks) => {
                 list(hooks, "No webhooks.", |hook| format!("{} ({}): POST {}", hook.name, hook.group, hook.path))
             }
@@ -108,7 +112,7 @@ fn list<T>(items: &[T], empty: &str, line: impl Fn(&T) -> String) -> String {
     if items.is_empty() { empty.into() } else { items.iter().map(line).collect::<Vec<_>>().join("\n") }
 }
 
-fn spent(Spent { calls, tokens, money }: Spent) -> String {
+pub(super) fn spent(Spent { calls, tokens, money }: Spent) -> String {
     let cost = if money == Money(0) { String::new() } else { format!(", cost {money}") };
     format!("{tokens} tokens in {calls} {}{cost}", if calls == 1 { "call" } else { "calls" })
 }
@@ -121,6 +125,13 @@ pub(super) fn local(at: DateTime<Utc>, zone: Zone) -> String {
 /// What a task or a webhook does, and how its runs went.
 pub(super) fn work_text(work: &Work, runs: &[PastRun], zone: Zone) -> String {
     let mut lines = Vec::from_iter(work.chat.iter().map(|chat| format!("Chat: {chat}")));
+    if let Some(call) = &work.workflow {
+        lines.push(
+            call.inputs
+                .iter()
+                .fold(format!("Workflow: {}", call.name), |line, (name, value)| format!("{line} {name}={value:?}")),
+        );
+    }
     lines.extend(work.script.iter().map(|script| format!("Script: {script}")));
     lines.extend(work.prompt.iter().map(|prompt| format!("Prompt ({} context): {prompt}", work.context)));
     lines.extend(runs.iter().map(|PastRun { due_at, state, result, seconds, usage, .. }| {

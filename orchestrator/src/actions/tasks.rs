@@ -10,11 +10,11 @@ use serde::{Deserialize, Serialize};
 use super::{Actions, Caller, Reply, reply};
 use crate::{
     config::Zone,
-    names::{ChatId, GroupName, TaskId, choice},
+    names::{ChatId, GroupName, TaskId, WorkflowName, choice},
     refusal::{Kind, refuse},
     schedule::{self, Schedule},
     scheduler,
-    store::{Cause, Context, Db, MAX_FAILURES, Missed, Overlap, PastRun, Plan, Task, Work},
+    store::{Assignment, Cause, Context, Db, MAX_FAILURES, Missed, Overlap, PastRun, Plan, Task, Work, WorkflowCall},
 };
 
 /// The most unfinished tasks that a group may have, and the most that agents may bring it to.
@@ -38,6 +38,15 @@ pub struct TaskFields {
     /// Shell, run first and with no model. Alone, its output is the message. With a prompt, it wakes the agent only if it prints something
     #[arg(long)]
     pub script: Option<String>,
+    /// A workflow to run, in place of a prompt and a script
+    #[arg(long)]
+    #[schemars(skip)]
+    pub workflow: Option<WorkflowName>,
+    /// For that workflow
+    #[arg(long = "input", value_name = "NAME=VALUE", requires = "workflow")]
+    #[schemars(skip)]
+    #[serde(default)]
+    pub inputs: Vec<Assignment>,
     #[arg(long)]
     pub name: Option<String>,
     /// An IANA name; the owner's by default
@@ -107,7 +116,7 @@ impl Actions {
             overlap: Overlap::default(),
             max_failures: MAX_FAILURES,
         };
-        let plan = self.fill(plan, group, fields)?;
+        let plan = self.fill(db, caller, plan, group, fields)?;
         show(db, &db.add_task(group, &plan, plan.schedule.next_after(now))?)
     }
 
@@ -125,19 +134,31 @@ impl Actions {
         if fields.schedule.is_some() || fields.timezone.is_some() {
             task.next_at = schedule.next_after(now).or(task.next_at);
         }
-        task.plan = self.fill(task.plan, &task.group, fields)?;
+        task.plan = self.fill(db, caller, task.plan, &task.group, fields)?;
         save(db, &task)
     }
 
-    fn fill(&self, plan: Plan, group: &GroupName, fields: &TaskFields) -> anyhow::Result<Plan> {
-        let automatic =
-            |work: &Work| one_line(work.prompt.as_deref().or(work.script.as_deref()).unwrap_or_default(), 40);
+    fn fill(
+        &self,
+        db: &Db,
+        caller: &Caller,
+        plan: Plan,
+        group: &GroupName,
+        fields: &TaskFields,
+    ) -> anyhow::Result<Plan> {
+        let automatic = |work: &Work| match &work.workflow {
+            Some(call) => call.name.to_string(),
+            None => one_line(work.prompt.as_deref().or(work.script.as_deref()).unwrap_or_default(), 40),
+        };
+        let workflow = fields.workflow.clone().map(|name| WorkflowCall::new(name, &fields.inputs));
+        workflow.iter().try_for_each(|call| self.graph_for(db, caller, call).map(drop))?;
         let own_name = Some(plan.name).filter(|name| *name != automatic(&plan.work));
         let work = checked(Work {
             prompt: fields.prompt.clone().or(plan.work.prompt),
             script: fields.script.clone().or(plan.work.script),
             context: fields.context.unwrap_or(plan.work.context),
             chat: fields.chat.clone().or(plan.work.chat),
+            workflow: workflow.or(plan.work.workflow),
         })?;
         self.require_chat(group, fields.chat.as_ref())?;
         Ok(Plan {
@@ -197,7 +218,11 @@ pub(super) fn checked(work: Work) -> anyhow::Result<Work> {
     };
     let (prompt, script) = (tidy(work.prompt), tidy(work.script));
     match prompt.iter().chain(&script).map(String::len).max() {
+        None if work.workflow.is_some() => Ok(Work { prompt, script, ..work }),
         None => refuse!(Invalid, "Give a `prompt`, a `script`, or both."),
+        Some(_) if work.workflow.is_some() => {
+            refuse!(Invalid, "A `workflow` takes the place of a prompt and a script.")
+        }
         Some(..=TEXT_BYTES) => Ok(Work { prompt, script, ..work }),
         Some(_) => {
             refuse!(TooLarge, "A prompt or a script may have at most 32 KiB. Put the rest in a file in the workspace.")

@@ -28,6 +28,9 @@ const FOR_EVERY_GROUP: &[&str] = &[
     "memory_search",
     "delegate",
     "message_teammate",
+    "run_workflow",
+    "show_run",
+    "cancel_run",
 ];
 const FOR_MAIN: &[&str] = &[
     "add_lesson",

@@ -32,6 +32,10 @@ pub struct NewWebhook {
     /// As a task's script, with the body on standard input
     #[arg(long)]
     pub script: Option<String>,
+    /// A workflow to run in their place, with the body as its input `payload`
+    #[arg(long)]
+    #[schemars(skip)]
+    pub workflow: Option<crate::names::WorkflowName>,
     /// Whether a run knows the chat's conversation; isolated by default
     #[arg(long)]
     #[schemars(skip)]
@@ -46,8 +50,9 @@ pub struct NewWebhook {
 
 impl NewWebhook {
     pub(super) fn work(&self) -> anyhow::Result<Work> {
-        let Self { prompt, script, context, chat, .. } = self.clone();
-        tasks::checked(Work { prompt, script, context: context.unwrap_or(Context::Isolated), chat })
+        let Self { prompt, script, context, chat, workflow, .. } = self.clone();
+        let workflow = workflow.map(|name| crate::store::WorkflowCall::new(name, &[]));
+        tasks::checked(Work { prompt, script, context: context.unwrap_or(Context::Isolated), chat, workflow })
     }
 }
 
@@ -106,6 +111,7 @@ impl Actions {
             refuse!(Conflict, "The webhook `{}` exists already.", new.name);
         }
         self.require_chat(group, new.chat.as_ref())?;
+        new.workflow.iter().try_for_each(|name| crate::workflow::load(&self.settings, &self.groups, name).map(drop))?;
         new.work()
     }
 

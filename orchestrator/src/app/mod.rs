@@ -19,6 +19,7 @@ use crate::{
     actions::{self, Actions},
     api::Api,
     chats,
+    conductor::Conductor,
     config::{Groups, Home, Settings},
     gateway::Gateway,
     queue::{self, Board, Parts},
@@ -76,6 +77,7 @@ impl App {
         let sandboxes = Sandboxes::new(Arc::clone(&settings), groups.clone(), gateway)?;
         let scheduler = scheduler::run(store.clone(), groups.clone());
         tokio::spawn(retention::run(settings.retention, store.clone(), groups.clone()));
+        let conductor = Conductor { settings: Arc::clone(&settings), groups: groups.clone(), store: store.clone() };
         let pairing = actions.first_pairing().await?;
         let address = listener.local_addr()?;
         lock.announce(address)?;
@@ -94,6 +96,7 @@ impl App {
         tokio::spawn(actions.clone().serve_agents(agents));
         tokio::spawn(shutdown.clone().run_until_cancelled_owned(chats::run(actions.clone())));
         tokio::spawn(shutdown.clone().run_until_cancelled_owned(scheduler));
+        tokio::spawn(shutdown.clone().run_until_cancelled_owned(conductor.run()));
         let router = Api { actions, sandboxes, shutdown: shutdown.clone() }.router();
         let listener = listener.tap_io(|stream| drop(stream.set_nodelay(true)));
         let api = tokio::spawn(

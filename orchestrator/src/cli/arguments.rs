@@ -71,6 +71,9 @@ pub enum Command {
     /// Manage webhooks
     #[command(subcommand)]
     Webhook(WebhookCommand),
+    /// Check, run and follow workflows
+    #[command(subcommand)]
+    Workflow(super::workflows::WorkflowCommand),
     /// Answer what agents are asking for
     #[command(subcommand)]
     Approval(ApprovalCommand),

@@ -13,6 +13,7 @@ mod serve;
 mod setup;
 mod skills;
 mod upkeep;
+mod workflows;
 
 use std::{
     io::{IsTerminal, Write},
@@ -114,6 +115,10 @@ async fn run_with_settings(command: Command, json: bool) -> anyhow::Result<ExitC
         | Command::Skill(_)
         | Command::Import(_)
         | Command::Completions { .. } => unreachable!("`run` has dealt with these"),
+        Command::Workflow(command @ workflows::WorkflowCommand::Run { wait: true, .. }) => {
+            return serve::meanwhile(&home, settings, |remote| workflows::run_and_wait(remote, command.into())).await;
+        }
+        Command::Workflow(command) => command.into(),
         Command::Status => Action::Status {},
         Command::Usage { group, days } => Action::Usage { group, days: Some(days) },
         Command::Audit { limit } => Action::Audit { limit: Some(limit) },
@@ -134,8 +139,11 @@ async fn run_with_settings(command: Command, json: bool) -> anyhow::Result<ExitC
             home.root().display()
         );
     }
-    if matches!((&action, &client), (Action::AddTask(_) | Action::RunTask { .. }, Client::Offline(_))) {
-        eprintln!("creel: Creel is not running, and tasks run only while it does. Start it with `creel serve`.");
+    if matches!(
+        (&action, &client),
+        (Action::AddTask(_) | Action::RunTask { .. } | Action::RunWorkflow(_), Client::Offline(_))
+    ) {
+        eprintln!("creel: Creel is not running, and this runs only while it does. Start it with `creel serve`.");
     }
     let reply = client.perform(action).await?;
     print(&if json { serde_json::to_string_pretty(&reply.content())? } else { reply.with_secrets() });

@@ -55,6 +55,7 @@ struct File {
     services: BTreeMap<ServiceName, ServiceTable>,
     mount_roots: Vec<Mount>,
     retention: Retention,
+    routes: crate::workflow::Routes,
 }
 
 /// What one sandbox may use.
@@ -118,6 +119,7 @@ pub struct Settings {
     pub prices: BTreeMap<String, Price>,
     pub services: BTreeMap<ServiceName, Service>,
     pub mount_rules: MountRules,
+    pub routes: crate::workflow::Routes,
     pub accounts: Vec<Account>,
     pub transcription: Option<Endpoint>,
     pub embeddings: Option<Endpoint>,
@@ -208,6 +210,7 @@ impl Settings {
             budget: file.budget,
             retention: file.retention,
             prices: file.prices,
+            routes: file.routes,
             services: services.collect::<anyhow::Result<_>>()?,
             mount_rules: MountRules { roots: file.mount_roots, user_home: std::env::home_dir(), own: own.collect() },
             accounts: channels::accounts(&env, home, &assistant_name)?,

@@ -21,6 +21,13 @@ pub fn commit(db: &Db, end: &TurnEnd) -> anyhow::Result<Option<ConversationId>> 
         (Outcome::Answered(text), _) => answer(text),
         (Outcome::Failed(notice), _) => failure(notice),
         (Outcome::Stopped, _) => Ending::Stopped,
+        (Outcome::Ran(result), None) if db.job(conversation.id)?.is_some() => {
+            spent = Some(conversation.id);
+            result.exit.fault().map_or_else(
+                || answer(&result.stdout),
+                |fault| failure(&format!("Its script ended with {fault}. {}", result.stderr)),
+            )
+        }
         (Outcome::Ran(result), None) if conversation.chat.is_local() => answer(&shell_report(result)),
         (Outcome::Ran(result), None) => answer(&fenced(&shell_report(result))),
         (Outcome::Ran(result), Some(run)) => {

@@ -12,6 +12,7 @@ use crate::{
     config::{GroupSettings, HOW_TO_CONNECT, Library, Settings},
     names::GroupName,
     store::{InputKind, OpenTurn, TurnInput},
+    workflow,
 };
 
 /// The most of a payload that the model reads. A script gets all of it.
@@ -25,7 +26,8 @@ pub fn describe(parts: &Parts, turn: &OpenTurn) -> anyhow::Result<Turn> {
             Job::Script(script(parts, command, ""))
         }
         [TurnInput { kind: InputKind::Script, text, enclosures, .. }] => {
-            Job::Script(script(parts, text, enclosures.data.as_deref().unwrap_or_default()))
+            let variables = turn.tuning.clone().unwrap_or_default().variables;
+            Job::Script(ScriptJob { variables, ..script(parts, text, enclosures.data.as_deref().unwrap_or_default()) })
         }
         _ => Job::Agent(Box::new(agent_job(parts, turn)?)),
     };
@@ -50,8 +52,13 @@ fn agent_job(parts: &Parts, turn: &OpenTurn) -> anyhow::Result<AgentJob> {
     let Library { skills, mut rules, .. } = Library::of(parts.groups.home(), name);
     group_instructions
         .extend(rules.extract_if(.., |rule| rule.globs.is_empty()).map(|rule| format!("\n\n{}", rule.text)));
-    let (kit, host_tools) = kit::equip(parts, &group, turn, rules)?;
-    let mut facts = facts(settings, name, &group);
+    let (kit, mut host_tools) = kit::equip(parts, &group, turn, rules)?;
+    let (mut facts, workflows) = (facts(settings, name, &group), workflows(parts, name));
+    host_tools.retain(|spec| {
+        !workflows.is_empty() || !["run_workflow", "show_run", "cancel_run"].contains(&spec.name.as_str())
+    });
+    facts.extend(workflows);
+    let tuning = turn.tuning.clone().unwrap_or_default();
     facts.extend(
         kit.read_only
             .then(|| "You can only read until the chat approves a plan. For anything more, call propose_plan.".into()),
@@ -60,7 +67,7 @@ fn agent_job(parts: &Parts, turn: &OpenTurn) -> anyhow::Result<AgentJob> {
         format!("You work as \"{}\" for another agent, your lead. The text that ends your turn goes to it, and not to the chat.\n{}", mate.name, mate.instructions)
     });
     Ok(AgentJob {
-        engine: group.engine,
+        engine: tuning.engine.unwrap_or(group.engine),
         errand: match turn.inputs[..] {
             [TurnInput { kind: InputKind::Compact, .. }] => Errand::Compact,
             [TurnInput { kind: InputKind::Close, .. }] => Errand::Close,
@@ -68,7 +75,13 @@ fn agent_job(parts: &Parts, turn: &OpenTurn) -> anyhow::Result<AgentJob> {
         },
         model: Model {
             api: provider.api,
-            name: turn.teammate.as_ref().and_then(|mate| mate.model.as_deref()).unwrap_or(model).into(),
+            name: turn
+                .teammate
+                .as_ref()
+                .and_then(|mate| mate.model.as_deref())
+                .or(tuning.model.as_deref())
+                .unwrap_or(model)
+                .into(),
             fallback: group.fallback_model.clone(),
             effort: group.effort.map(|effort| effort.to_string()),
             max_output_tokens: settings.max_output_tokens,
@@ -90,6 +103,17 @@ fn agent_job(parts: &Parts, turn: &OpenTurn) -> anyhow::Result<AgentJob> {
         today: chrono::Utc::now().with_timezone(&settings.zone).date_naive().to_string(),
         messages: chat_messages(&turn.inputs, settings.zone),
     })
+}
+
+/// A sentence for each that the group's agent may start.
+fn workflows(parts: &Parts, group: &GroupName) -> Vec<String> {
+    let described = workflow::names(parts.groups.home()).into_iter().filter_map(|name| {
+        let own =
+            workflow::load(&parts.settings, &parts.groups, &name).ok().filter(|own| own.may_be_started_by(group))?;
+        let inputs: Vec<_> = own.inputs.keys().map(ToString::to_string).collect();
+        Some(format!("You can run the workflow {name}({}). {}", inputs.join(", "), own.description))
+    });
+    described.collect()
 }
 
 fn facts(settings: &Settings, name: &GroupName, group: &GroupSettings) -> Vec<String> {

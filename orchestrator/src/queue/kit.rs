@@ -54,7 +54,9 @@ pub fn equip(
 
     // An approval holds for the turn that it begins, and for the teammates that this turn starts.
     let approved = turn.inputs.iter().any(TurnInput::approves_a_plan);
-    let read_only = group.plan && !approved && turn.teammate.as_ref().is_none_or(|_| turn.is_linked);
+    // A workflow is the owner's own plan.
+    let read_only =
+        group.plan && !approved && turn.tuning.is_none() && turn.teammate.as_ref().is_none_or(|_| turn.is_linked);
     host_tools.retain(
         |spec| if read_only { FOR_PLANNING.contains(&spec.name.as_str()) } else { spec.name != "propose_plan" },
     );

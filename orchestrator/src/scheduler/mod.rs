@@ -1,6 +1,6 @@
 //! Starts the tasks that are due, and lets approvals expire. Between those it sleeps.
 
-mod alarm;
+pub mod alarm;
 #[cfg(test)]
 mod tests;
 

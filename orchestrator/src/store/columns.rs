@@ -10,8 +10,14 @@ use rusqlite::{
 use serde::{Serialize, de::DeserializeOwned};
 use serde_json::Value;
 
-use super::{Attachment, InputKind, InputState, Plan, Priority, Role, RunState, Work};
-use crate::names::{ApprovalId, ChatId, GroupName, HookName, QuestionId, RunId, SenderId, TaskId};
+use super::{Attachment, Ending, InputKind, InputState, Plan, Priority, Role, RunState, Work};
+use crate::{
+    names::{
+        ApprovalId, ChatId, GroupName, HookName, QuestionId, RunId, SenderId, StepName, TaskId, WorkflowName,
+        WorkflowRunId,
+    },
+    workflow::{Graph, Outcome, Tuning},
+};
 
 /// Carries a value to or from a column. It exists because neither the types nor rusqlite's traits are this crate's.
 pub struct Sql<T>(pub T);
@@ -29,6 +35,8 @@ macro_rules! columns {
 
 columns!(json: false; ApprovalId, ChatId, ConversationId, GroupName, HookName, QuestionId, RunId, Seq, TaskId, TurnId);
 columns!(json: false; SenderId, InputKind, InputState, NaiveDate, Priority, Role, RunState, Source);
+columns!(json: false; Outcome, StepName, WorkflowName, WorkflowRunId);
+columns!(json: true; Ending, Graph, Tuning);
 columns!(json: true; Attachment, Enclosures, Plan, Vec<Button>, Vec<String>, Work);
 
 impl<T: Column> ToSql for Sql<&T> {

@@ -43,7 +43,7 @@ impl Db {
     }
 
     /// A conversation that speaks in the chat, and that the chat's messages do not join.
-    pub(super) fn side_conversation(
+    pub fn side_conversation(
         &self,
         group: &GroupName,
         chat: &ChatId,
@@ -77,6 +77,11 @@ impl Db {
     pub fn has_prompts(&self, id: ConversationId) -> anyhow::Result<bool> {
         Ok(self.count("SELECT EXISTS (SELECT 1 FROM inbox WHERE conversation = ? AND kind = 'prompt')", [Sql(&id)])?
             > 0)
+    }
+
+    /// Whether its answers go to a lead or a workflow, and so no person can be asked anything in it.
+    pub fn works_for_another(&self, id: ConversationId) -> anyhow::Result<bool> {
+        Ok(self.teammate(id)?.is_some() || self.job(id)?.is_some())
     }
 
     pub fn conversation(&self, id: ConversationId) -> anyhow::Result<Conversation> {

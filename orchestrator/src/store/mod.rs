@@ -24,6 +24,7 @@ mod turns;
 mod unsent;
 mod usage;
 mod webhooks;
+mod workflows;
 
 use std::{cell::RefCell, path::Path, sync::Arc};
 
@@ -41,8 +42,8 @@ pub use memory::{Embedded, Index, NewPassage, PassageId, Ranking};
 pub use messages::{Attachment, Message, NewMessage, Role};
 pub use outbox::Outgoing;
 pub use owners::Owner;
-pub use questions::{PLAN_APPROVED, Question};
-pub use runs::{Cause, Context, PastRun, RunState, Work};
+pub use questions::{PLAN_APPROVED, Question, question_message};
+pub use runs::{Assignment, Cause, Context, PastRun, RunState, Work, WorkflowCall};
 use rusqlite::{Connection, OptionalExtension, Params, Row};
 pub use tasks::{MAX_FAILURES, Missed, Overlap, Plan, Task};
 pub use teams::Teammate;
@@ -51,6 +52,7 @@ pub use turns::{Ending, OpenTurn, TurnInput};
 pub use unsent::Unsent;
 pub use usage::{CallId, Charge, DayUsage, Spent, Tokens};
 pub use webhooks::Webhook;
+pub use workflows::WorkflowRun;
 
 use crate::{
     names::{ChatId, GroupName},
@@ -79,6 +81,7 @@ enum Hint {
     Work(GroupName),
     Changed(GroupName, Seq),
     Timetable,
+    Workflows,
     Chat(ChatId),
 }
 
@@ -98,6 +101,8 @@ pub struct Store {
     pub news: broadcast::Sender<News>,
     /// Rings when something may be due at another time than before.
     pub timetable: Arc<Notify>,
+    /// Likewise for workflow runs.
+    pub workflows: Arc<Notify>,
     /// Chats on channels that may have a new reply, or a turn that has begun or ended.
     pub stirred: MergeQueue<ChatId>,
 }
@@ -111,9 +116,10 @@ impl Store {
             work: MergeQueue::default(),
             news: broadcast::channel(1024).0,
             timetable: Arc::default(),
+            workflows: Arc::default(),
             stirred: MergeQueue::default(),
         };
-        let stirred = store.stirred.clone();
+        let (stirred, workflows) = (store.stirred.clone(), Arc::clone(&store.workflows));
         let (work, news, timetable) = (store.work.clone(), store.news.clone(), Arc::clone(&store.timetable));
         std::thread::Builder::new().name("store".into()).spawn(move || {
             let mut batch = Vec::new();
@@ -126,6 +132,7 @@ impl Store {
                         match hint {
                             Hint::Work(group) => work.push(group),
                             Hint::Timetable => timetable.notify_one(),
+                            Hint::Workflows => workflows.notify_one(),
                             Hint::Chat(chat) => stirred.push(chat),
                             Hint::Changed(group, upto) => drop(news.send(News::Changed { group, upto })),
                         }

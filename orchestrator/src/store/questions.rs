@@ -1,5 +1,6 @@
 //! What agents have asked people, and are waiting to be told.
 
+use creel_channels::Button;
 use creel_protocol::ConversationId;
 use rusqlite::params;
 
@@ -39,6 +40,20 @@ impl Db {
     }
 
     pub fn close_question(&self, id: QuestionId) -> anyhow::Result<()> {
-        self.execute("DELETE FROM questions WHERE id = ?", [Sql(&id)]).map(drop)
+        let asker = self.one("DELETE FROM questions WHERE id = ? RETURNING conversation", [Sql(&id)], |row| {
+            row.value("conversation")
+        })?;
+        // Unless an answer follows, a step that asked it must not wait on.
+        asker.map_or(Ok(()), |asker| self.end_job(asker, &super::Ending::Stopped))
     }
+}
+
+/// A question as its chat shows it.
+pub fn question_message(id: QuestionId, question: &str, choices: &[String], hint: &str) -> (String, Vec<Button>) {
+    let numbered = || choices.iter().zip(1..);
+    let list: Vec<String> = numbered().map(|(choice, number)| format!("{number}. {choice}")).collect();
+    let parts = [question.trim(), &list.join("\n"), hint];
+    let buttons =
+        numbered().map(|(choice, number)| Button { label: choice.clone(), command: format!("/answer {id} {number}") });
+    (parts.into_iter().filter(|part| !part.is_empty()).collect::<Vec<_>>().join("\n\n"), buttons.collect())
 }

@@ -2,6 +2,8 @@
 //!
 //! A run has a conversation of its own, which is why it never blocks the chat.
 
+use std::collections::BTreeMap;
+
 use chrono::{DateTime, Utc};
 use creel_protocol::{ConversationId, Enclosures, TurnId, text::one_line};
 use rusqlite::{Row, params};
@@ -13,7 +15,10 @@ use super::{
     now,
     usage::SUMS,
 };
-use crate::names::{ChatId, GroupName, HookName, RunId, TaskId, choice};
+use crate::{
+    names::{ChatId, GroupName, HookName, InputName, RunId, TaskId, WorkflowName, choice, serde_as_text},
+    workflow::Graph,
+};
 
 /// How many runs of each task and webhook are kept.
 const HISTORY: u32 = 200;
@@ -28,7 +33,44 @@ choice! {
     RunState { Running, Answered, Silent, Failed, Stopped, Missed, Skipped }
 }
 
-/// At least one of `prompt` and `script` is set. This is a stored format.
+// The doc comments serve as the tool's description. This is a stored format.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, schemars::JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct WorkflowCall {
+    pub name: WorkflowName,
+    /// A text for each input's name
+    #[serde(default)]
+    pub inputs: BTreeMap<InputName, String>,
+}
+
+impl WorkflowCall {
+    pub fn new(name: WorkflowName, inputs: &[Assignment]) -> Self {
+        Self { name, inputs: inputs.iter().map(|Assignment(name, value)| (name.clone(), value.clone())).collect() }
+    }
+}
+
+/// `NAME=VALUE`
+#[derive(Clone, Debug, PartialEq)]
+pub struct Assignment(InputName, String);
+
+impl std::str::FromStr for Assignment {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let (name, value) = text.split_once('=').ok_or("Write an input as NAME=VALUE.")?;
+        Ok(Self(name.parse()?, value.into()))
+    }
+}
+
+impl std::fmt::Display for Assignment {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "{}={}", self.0, self.1)
+    }
+}
+
+serde_as_text!(Assignment);
+
+/// Either `workflow` is set, or at least one of `prompt` and `script`. This is a stored format.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Work {
     pub prompt: Option<String>,
@@ -36,6 +78,7 @@ pub struct Work {
     pub context: Context,
     /// `None` for whichever chat of the group comes first at the time.
     pub chat: Option<ChatId>,
+    pub workflow: Option<WorkflowCall>,
 }
 
 #[derive(Clone, Copy)]
@@ -82,6 +125,10 @@ impl Db {
         payload: Option<String>,
     ) -> anyhow::Result<()> {
         let Some(run) = self.claim(cause, due_at, work)? else { return Ok(()) };
+        if let Some(WorkflowCall { name, mut inputs }) = work.workflow.clone() {
+            inputs.extend(payload.map(|payload| (InputName::payload(), payload)));
+            return self.add_workflow_run(&name, (group, chat), &Graph::unread(inputs), Some(run.id)).map(drop);
+        }
         match &work.script {
             Some(script) => {
                 self.enter(&run, &self.side_conversation(group, chat, None)?, InputKind::Script, script, payload)
@@ -145,21 +192,31 @@ impl Db {
         })
     }
 
+    /// Says whether it was still open.
+    pub fn end_run_by_id(&self, id: RunId, at: (&GroupName, &ChatId), ending: &Ending) -> anyhow::Result<bool> {
+        let run = self.one("SELECT * FROM runs WHERE id = ? AND ended_at IS NULL", [Sql(&id)], read_open)?;
+        run.map_or(Ok(false), |run| self.end_run(&run, None, at, ending).map(|()| true))
+    }
+
     /// Ends the run with its turn. A task's failure is told when it is the first in a row, and when it pauses the task.
     pub(super) fn end_run(
         &self,
         run: &OpenRun,
-        turn: TurnId,
-        at: &Conversation,
+        turn: Option<TurnId>,
+        (group, chat): (&GroupName, &ChatId),
         ending: &Ending,
     ) -> anyhow::Result<()> {
         let (state, result) = match ending {
-            Ending::Answer(text) if text.trim().is_empty() && self.sent_in_turn(turn)? == 0 => (RunState::Silent, ""),
+            Ending::Answer(text)
+                if text.trim().is_empty() && turn.map_or(Ok(0), |turn| self.sent_in_turn(turn))? == 0 =>
+            {
+                (RunState::Silent, "")
+            }
             Ending::Answer(text) => (RunState::Answered, text.as_str()),
             Ending::Failure(text) => (RunState::Failed, text.as_str()),
             Ending::Stopped => (RunState::Stopped, ""),
         };
-        self.close_run(run, state, result, Some(turn))?;
+        self.close_run(run, state, result, turn)?;
         let (failed, label) = (state == RunState::Failed, &run.label);
         let mut notice = failed.then(|| format!("A run of {label} failed: {result}"));
         if let Some(id) = run.task {
@@ -178,7 +235,7 @@ impl Db {
         } else if self.follows_a_failure(run)? {
             notice = None;
         }
-        notice.map_or(Ok(()), |notice| self.send(&Outgoing::notice(&at.group, &at.chat, &notice)).map(drop))
+        notice.map_or(Ok(()), |notice| self.send(&Outgoing::notice(group, chat, &notice)).map(drop))
     }
 
     fn follows_a_failure(&self, run: &OpenRun) -> anyhow::Result<bool> {

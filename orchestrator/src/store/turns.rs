@@ -72,9 +72,13 @@ pub struct OpenTurn {
     pub teammate: Option<super::Teammate>,
     /// Whether it is a teammate whose lead is in another group.
     pub is_linked: bool,
+    /// Set for a workflow's step.
+    pub tuning: Option<crate::workflow::Tuning>,
 }
 
-#[derive(Clone, Debug)]
+/// This is a stored format.
+#[derive(Clone, Debug, serde::Serialize, serde::Deserialize)]
+#[serde(rename_all = "snake_case")]
 pub enum Ending {
     /// Empty for a deliberate silence.
     Answer(String),
@@ -109,7 +113,14 @@ impl Db {
             .map(|mate| self.conversation(mate.lead))
             .transpose()?
             .is_some_and(|lead| lead.group != conversation.group);
-        Ok(Some(OpenTurn { id, conversation, teammate, is_linked, inputs: self.inputs_of(id)? }))
+        Ok(Some(OpenTurn {
+            id,
+            tuning: self.job(conversation.id)?,
+            conversation,
+            teammate,
+            is_linked,
+            inputs: self.inputs_of(id)?,
+        }))
     }
 
     /// Gives a running turn as much of its conversation's waiting input as it has room for.
@@ -149,12 +160,16 @@ impl Db {
         self.execute("UPDATE turns SET state = ?, ended_at = ? WHERE id = ?", params![Sql(&state), now(), Sql(&turn)])?;
         if let Some(mate) = self.teammate(conversation.id)? {
             self.report(&mate, ending)?;
+        } else if self.job(conversation.id)?.is_some() {
+            if !matches!(ending, Ending::Answer(_)) || !self.goes_on(conversation.id)? {
+                self.end_job(conversation.id, ending)?;
+            }
         } else if !text.is_empty() {
             self.send(&Outgoing { role, turn: Some(turn), ..Outgoing::notice(group, chat, text) })?;
         }
         self.changed(group);
         self.stir(chat);
-        run.map_or(Ok(()), |run| self.end_run(&run, turn, &conversation, ending))
+        run.map_or(Ok(()), |run| self.end_run(&run, Some(turn), (group, chat), ending))
     }
 
     /// The script that the turn runs for a task or a webhook, if it runs one.

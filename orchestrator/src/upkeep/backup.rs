@@ -20,7 +20,7 @@ use crate::{
     store,
 };
 
-const ALWAYS: [&str; 5] = ["creel.toml", "groups", "workflows", "state/groups", "state/removed"];
+const ALWAYS: [&str; 6] = ["creel.toml", "groups", "workflows", "state/groups", "state/removed", "state/workflows"];
 const SECRETS: [&str; 2] = [".env", "state/api-token"];
 /// A folder of one of these names may be written by a sandbox, so no link beneath it is followed.
 const AGENTS_OWN: [&str; 3] = ["workspace", "home", "transcripts"];
@@ -89,7 +89,11 @@ impl Archive {
             Ok(_) => return self.add(&name, Entry::Unreadable(io::Error::other("it lies too deep"))),
             Err(error) => return self.add(&name, Entry::Unreadable(error)),
         };
-        let of_a_groups_state = name.iter().nth(3).filter(|_| name.starts_with("state")).and_then(|own| own.to_str());
+        let of_a_groups_state = name
+            .iter()
+            .nth(3)
+            .filter(|_| name.starts_with("state") && !name.starts_with("state/workflows"))
+            .and_then(|own| own.to_str());
         if of_a_groups_state.is_some_and(|own| own == "set-aside" || own.starts_with(crate::memory::INDEX_FILE)) {
             return Ok(());
         }

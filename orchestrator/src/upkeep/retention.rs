@@ -48,8 +48,11 @@ async fn sweep(retention: Retention, store: &Store, groups: &Groups, now: DateTi
             });
         }
     }
+    let over =
+        store.run_unsynced(move |db| runs.map_or(Ok(Vec::new()), |before| db.forget_workflow_runs(before))).await?;
     let groups = groups.clone();
     tokio::task::spawn_blocking(move || {
+        over.iter().for_each(|run| crate::conductor::remove_all(groups.home(), run));
         groups.names()?.iter().try_for_each(|group| {
             attachments.into_iter().for_each(|before| forget_files(groups.home(), group, before));
             // The search index holds copies of messages, and is made again from those that are left.

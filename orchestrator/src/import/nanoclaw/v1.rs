@@ -127,7 +127,8 @@ impl Reader<'_> {
                     ));
                 }
                 let context = if task.context_mode == "group" { Context::Chat } else { Context::Isolated };
-                let work = Work { prompt: task.prompt, script: task.script, context, chat: chat.clone() };
+                let work =
+                    Work { prompt: task.prompt, script: task.script, context, chat: chat.clone(), workflow: None };
                 // A paused task has no next run, and a one-time task's own value is a local time.
                 let local = || {
                     crate::schedule::moment(&task.schedule_value, self.zone.0, chrono::Utc::now())

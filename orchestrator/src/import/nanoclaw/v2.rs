@@ -272,7 +272,7 @@ impl Reader<'_> {
             if series.insert(key) && live {
                 let Content { prompt, script, .. } = serde_json::from_str(&row.content).unwrap_or_default();
                 let (work, next) = (
-                    Work { prompt, script, context: Context::Chat, chat: chat.clone() },
+                    Work { prompt, script, context: Context::Chat, chat: chat.clone(), workflow: None },
                     row.process_after.as_deref().and_then(time),
                 );
                 self.task(group, key, (recurrence.map(cron), next), work, row.status == "paused");

@@ -1,0 +1,16 @@
+//! Workflows as plain values: the file, the graph of a run, and the words for each step. Nothing here does any I/O
+//! but reading the file, and nothing reads a clock.
+
+mod brief;
+mod check;
+mod definition;
+mod graph;
+mod replies;
+#[cfg(test)]
+mod tests;
+
+pub use brief::{Brief, DIFF_FILE, Job, Tuning};
+pub use check::{load, names};
+pub use definition::Routes;
+pub use graph::{Graph, Outcome, Stage, Status, Step};
+pub use replies::Verdict;
