@@ -101,6 +101,8 @@ fn start(drive: &Drive<'_>, session: &Session, setting: String) -> anyhow::Resul
         "--mcp-config",
         &json!({"mcpServers": {"creel": {"command": program, "args": arguments}}}).to_string(),
     ]);
+    // It would otherwise resume with the instructions and the memory that the session began with.
+    claude.args(["--system-prompt-snapshot", "off"]);
     claude.args(["--max-turns", &drive.job.max_steps.to_string(), "--append-system-prompt-file"]).arg(instructions);
     claude
         .args(model.effort.iter().flat_map(|effort| ["--effort", effort]))
