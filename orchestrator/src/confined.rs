@@ -44,6 +44,19 @@ impl Folder {
         Ok(file.take(limit))
     }
 
+    pub fn whole(&self, path: &Path) -> io::Result<File> {
+        self.file(path, OpenOptions::new().read(true)).map(|(file, _)| file)
+    }
+
+    /// Up to `limit` of a folder's entries, each with its size if it is a file. Links are left out.
+    pub fn listing(&self, path: &Path, limit: usize) -> io::Result<Vec<(String, Option<u64>)>> {
+        let entries = self.0.read_dir(Path::new(".").join(path))?.flatten().filter_map(|entry| {
+            let metadata = entry.metadata().ok().filter(|own| own.is_file() || own.is_dir())?;
+            Some((entry.file_name().to_string_lossy().into_owned(), metadata.is_file().then(|| metadata.len())))
+        });
+        Ok(entries.take(limit).collect())
+    }
+
     fn file(&self, path: &Path, options: &mut OpenOptions) -> io::Result<(File, Metadata)> {
         // Without NONBLOCK, opening a pipe would wait for a writer.
         let flags = OFlags::NONBLOCK | OFlags::NOFOLLOW | OFlags::NOCTTY;

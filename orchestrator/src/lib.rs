@@ -22,6 +22,7 @@ mod scheduler;
 mod store;
 mod upkeep;
 mod wake;
+mod web;
 mod workflow;
 
 pub use cli::main;

@@ -10,6 +10,7 @@ mod channels;
 mod cli;
 mod compaction;
 mod crash_sweep;
+mod dashboard;
 mod deploy;
 mod engines;
 mod import;
@@ -18,6 +19,7 @@ mod mcp;
 mod memory;
 mod models;
 mod network;
+mod operations;
 mod recovery;
 mod sandboxes;
 mod skills;
@@ -38,6 +40,15 @@ fn tool(name: &str, arguments: Value) -> String {
 
 fn bash(command: &str) -> String {
     tool("bash", json!({"command": command}))
+}
+
+/// What another program prints.
+async fn succeeds(command: &mut tokio::process::Command) -> String {
+    let output = command.stdin(std::process::Stdio::null()).kill_on_drop(true).output();
+    let output = tokio::time::timeout(creel_tests::PATIENCE * 5, output).await.unwrap().unwrap();
+    let printed = String::from_utf8_lossy(&output.stdout).into_owned();
+    assert!(output.status.success(), "{printed}{}", String::from_utf8_lossy(&output.stderr));
+    printed
 }
 
 /// A command that marks its start in the workspace, and then waits there for a file named `go`.

@@ -96,7 +96,9 @@ async fn a_feature_is_planned_built_side_by_side_sent_back_and_merged_across_a_r
             ["Plan", _] => {
                 Reply::text(format!("Two tasks.\n```json\n{}\n```", json!({"tasks": [task("quick"), task("slow")]})))
             }
-            [_, "quick"] if said.contains("Not met: It is good. (it is sloppy)") => in_tree("echo quick > shared"),
+            [_, "quick"] if said.contains("Not met: It is good. (it is sloppy)") => {
+                in_tree("git checkout -qb other; echo quick > shared; echo ======= > rule")
+            }
             [_, "quick"] => in_tree("echo sloppy > shared"),
             [_, "slow"] if said.contains("CONFLICT") => in_tree("grep -q '<<<' shared && echo both > shared"),
             [_, "slow"] => in_tree(&format!("echo slow > shared; cd /workspace; {WAIT_FOR_GO}")),
@@ -154,6 +156,14 @@ async fn check_names_the_line_of_each_mistake_however_the_file_was_saved() {
         (
             "  a:\n    script: echo {{topic}}",
             ":4: step `a`: a value is never put into a script's text; write \"$IN_TOPIC\"",
+        ),
+        (
+            "  a: {script: x}\n  b:\n    script: x\n    needs: a\n    if: a failed",
+            ":7: step `b`: a failure of `a` ends the run",
+        ),
+        (
+            "  a: {ask: x, choices: [Go]}\n  b:\n    script: x\n    needs: a\n    if: a == yes",
+            ":7: step `b`: `a` offers only Go",
         ),
         ("  a:\n    script: x\n    retrys: 1", ":5: unknown key `retrys`; did you mean `retries`?"),
         ("  a:\n    script: x\n    timeout: 5", ":5: \"5\" is not a length of time"),

@@ -6,6 +6,7 @@ pub mod creel;
 pub mod docker;
 pub mod model;
 pub mod soak;
+pub mod visitor;
 
 use std::time::{Duration, Instant};
 

@@ -80,7 +80,10 @@ pub enum Action {
     },
     Audit {
         limit: Option<u32>,
+        #[serde(default)]
+        offset: u32,
     },
+    SaveFile(super::Draft),
 
     /// Schedule a task, which needs a prompt, a script or both. Its answer goes to the chat. Tell the user its next runs.
     AddTask(TaskFields),
@@ -146,9 +149,11 @@ pub enum Action {
     CancelRun {
         id: WorkflowRunId,
     },
+    /// Go on from the failed steps of a workflow's run.
     RetryRun {
         id: WorkflowRunId,
     },
+    /// List the workflows and their latest runs.
     ListWorkflows {},
     CheckWorkflow {
         name: Option<WorkflowName>,
@@ -220,7 +225,9 @@ impl Action {
             | Self::PauseGroup { group }
             | Self::ResumeGroup { group } => group.as_ref(),
             Self::Configure(edit) => edit.group.as_ref(),
-            Self::AddGroup { group, .. } | Self::RemoveGroup { group } => Some(group),
+            Self::SaveFile(super::Draft { group, .. }) | Self::AddGroup { group, .. } | Self::RemoveGroup { group } => {
+                Some(group)
+            }
             _ => None,
         }
     }

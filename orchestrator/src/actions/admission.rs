@@ -6,7 +6,7 @@ use creel_protocol::Enclosures;
 use super::{Action, Actions, Caller, Incoming, Who, commands, receive::Wake, trigger};
 use crate::{
     names::{ChatId, GroupName, SenderId},
-    store::{Db, Outgoing, Owner, SeenChat},
+    store::{Cue, Db, Outgoing, Owner, SeenChat},
 };
 
 /// Anyone can write to a bot. A chat past this count is announced at its next message in a quieter hour.
@@ -66,8 +66,13 @@ impl Actions {
             return Ok(None);
         }
         let word = settings.trigger.clone().unwrap_or(usual_word);
-        let triggered =
-            *addressed || !settings.requires_trigger.unwrap_or(!seen.private) || trigger::mentions(text, &word);
+        let cue = match (from.is_bot, addressed) {
+            (true, _) => Cue::Bot,
+            (_, true) => Cue::Addressed,
+            _ if trigger::mentions(text, &word) => Cue::Word,
+            _ if settings.requires_trigger.unwrap_or(!seen.private) => Cue::Absent,
+            _ => Cue::NotRequired,
+        };
         Ok(Some(Incoming {
             group,
             chat: seen.chat.clone(),
@@ -75,13 +80,13 @@ impl Actions {
             who: if from_owner { Who::Owner } else { Who::Member { sender: sender.to_string() } },
             text: trigger::after(text, &word).filter(|rest| commands::parse(rest).is_some()).unwrap_or(text).into(),
             id: Some(id.clone()),
-            wake: match (from.is_bot, triggered) {
-                (true, _) => Wake::Never,
-                (false, true) => Wake::Triggered,
-                (false, false) => Wake::OnlyAsAnswer,
+            wake: match cue {
+                Cue::Bot => Wake::Never,
+                Cue::Absent => Wake::OnlyAsAnswer,
+                Cue::Addressed | Cue::Word | Cue::NotRequired => Wake::Triggered,
             },
             enclosures: Enclosures::default(),
-            seen: Some(seen.clone()),
+            seen: Some((seen.clone(), cue)),
         }))
     }
 

@@ -84,6 +84,7 @@ fn needs(action: &Action, own: &GroupName) -> Needs {
         | RemoveGroup { .. } => Needs::MainAgent,
         Shell { .. }
         | Compact {}
+        | SaveFile(_)
         | RetryRun { .. }
         | ListWorkflows {}
         | CheckWorkflow { .. }
@@ -136,6 +137,7 @@ mod tests {
         y - y y -  delegate {"name": "x", "task": "x"}
         y - y y -  message_teammate {"to": "x", "message": "x"}
         y - - - -  compact {}
+        y - - - -  save_file {"group": "x", "file": "memory", "text": "", "version": ""}
         y - y y -  run_workflow {"name": "x"}
         y - y y -  show_run {"id": 1}
         y - y y -  cancel_run {"id": 1}

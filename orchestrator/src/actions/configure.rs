@@ -11,7 +11,7 @@ use crate::{
     store::Db,
 };
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, schemars::JsonSchema)]
 pub struct ChatView {
     pub chat: ChatId,
     pub title: String,

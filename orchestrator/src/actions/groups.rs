@@ -14,7 +14,7 @@ use crate::{
     store::{Db, Spent},
 };
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, schemars::JsonSchema)]
 pub struct GroupView {
     pub name: GroupName,
     pub folder: PathBuf,
@@ -26,6 +26,7 @@ pub struct GroupView {
     pub image: String,
     pub today: Spent,
     pub budget: Allowance,
+    #[schemars(with = "serde_json::Value")]
     pub settings: GroupSettings,
     pub problems: Vec<String>,
 }
@@ -35,7 +36,7 @@ impl Actions {
         self.groups.names()?.iter().map(|name| self.group_view(db, name)).collect()
     }
 
-    pub(super) fn group_view(&self, db: &Db, name: &GroupName) -> anyhow::Result<GroupView> {
+    pub fn group_view(&self, db: &Db, name: &GroupName) -> anyhow::Result<GroupView> {
         let (mut problems, settings) = match self.groups.load(name) {
             Ok(group) => (group.problems(&self.settings), group.settings),
             Err(error) => (vec![format!("{error:#}")], Default::default()),

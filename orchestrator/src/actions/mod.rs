@@ -9,6 +9,7 @@ mod approvals;
 mod authorise;
 mod commands;
 mod configure;
+mod editing;
 mod groups;
 mod memory;
 mod pairing;
@@ -30,13 +31,17 @@ pub use action::{Action, Caller, Who};
 use authorise::{Permit, authorise};
 use chrono::Utc;
 pub use commands::menu as command_menu;
+pub use configure::ChatView;
 use creel_protocol::text::{clip, one_line};
+pub use editing::{Draft, Editable};
+pub use groups::GroupView;
 pub use receive::{Incoming, MAX_TEXT_BYTES, Wake};
 pub use reply::Reply;
-pub use tasks::{TaskFields, preview};
-pub use tools::tools_of;
-pub use webhooks::{Delivery, MAX_PAYLOAD_BYTES, NewWebhook, Proof};
-pub use workflows::StepState;
+pub use status::Status;
+pub use tasks::{TaskFields, TaskState, TaskView, preview, view as task_view};
+pub use tools::{outside_tools, parse as parse_tool, tool_for, tools_of};
+pub use webhooks::{Delivery, MAX_PAYLOAD_BYTES, NewWebhook, Proof, WebhookView};
+pub use workflows::{RunView, StepState, StepView, Workflows};
 
 use crate::{
     config::{Groups, HOW_TO_CONNECT, Settings},
@@ -147,7 +152,10 @@ impl Actions {
             Action::ChatId {} => Ok(Reply::done(format!("This chat is `{}`, in the group `{group}`.", caller.chat))),
             Action::Status {} => self.status(db).map(Reply::Status),
             Action::Usage { days, .. } => self.usage(db, caller.scope(action.group()), *days),
-            Action::Audit { limit } => db.latest_actions(limit.unwrap_or(50).min(1000)).map(Reply::Audit),
+            Action::Audit { limit, offset } => {
+                db.latest_actions(limit.unwrap_or(50).min(2000), *offset).map(Reply::Audit)
+            }
+            Action::SaveFile(draft) => self.save_file(db, draft),
 
             Action::AddTask(fields) => self.add_task(db, caller, group, fields),
             Action::EditTask { id, set } => self.edit_task(db, caller, *id, set),

@@ -37,7 +37,7 @@ pub(super) fn ask(db: &Db, caller: &Caller, question: &str, choices: &[String]) 
             others.push(old);
         }
     }
-    let id = db.add_question(conversation, &choices)?;
+    let id = db.add_question(conversation, question, &choices)?;
 
     let hint = match others.as_slice() {
         [] => String::new(),

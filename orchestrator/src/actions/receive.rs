@@ -25,7 +25,7 @@ pub struct Incoming {
     pub wake: Wake,
     pub enclosures: Enclosures,
     /// For a message from a channel, whose cursor moves in the same commit.
-    pub seen: Option<SeenChat>,
+    pub seen: Option<(SeenChat, crate::store::Cue)>,
 }
 
 /// Whether a message wakes the agent. One that does not is context for the next that does.
@@ -81,8 +81,9 @@ impl Actions {
         {
             return Ok(seq);
         }
-        seen.iter().try_for_each(|seen| db.see_chat(seen))?;
+
         let seq = db.add_message(&NewMessage { group, chat, sender, text, external_id: id.as_deref() })?;
+        seen.iter().try_for_each(|(seen, cue)| db.see_chat(seen).and_then(|()| db.note_cue(seq, *cue)))?;
         let caller = Caller { who: who.clone(), group: group.clone(), chat: chat.clone(), message: Some(seq) };
         let answer = match commands::parse(text).filter(|_| *wake != Wake::Never) {
             Some(Ok(action)) => {

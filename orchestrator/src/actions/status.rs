@@ -13,7 +13,7 @@ use crate::{
     store::{Db, Spent},
 };
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, schemars::JsonSchema)]
 pub struct Status {
     pub version: String,
     /// The value of the `creel.installation` label on its containers.
@@ -44,11 +44,11 @@ fn shared_chats(groups: &[GroupView]) -> Vec<String> {
 }
 
 impl Actions {
-    pub(super) fn today(&self) -> NaiveDate {
+    pub fn today(&self) -> NaiveDate {
         Utc::now().with_timezone(&self.settings.zone).date_naive()
     }
 
-    pub(super) fn status(&self, db: &Db) -> anyhow::Result<Status> {
+    pub fn status(&self, db: &Db) -> anyhow::Result<Status> {
         let groups = self.group_views(db)?;
         let of_groups =
             groups.iter().flat_map(|group| group.problems.iter().map(|problem| format!("{}: {problem}", group.name)));

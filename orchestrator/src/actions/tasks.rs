@@ -77,7 +77,7 @@ choice! {
     TaskState { Active, Paused, Finished }
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, schemars::JsonSchema)]
 pub struct TaskView {
     pub id: TaskId,
     pub group: GroupName,
@@ -291,7 +291,7 @@ fn save(db: &Db, task: &Task) -> anyhow::Result<Reply> {
     view(db, task, 0).map(|view| Reply::Task(Box::new(view)))
 }
 
-fn view(db: &Db, task: &Task, runs: u32) -> anyhow::Result<TaskView> {
+pub fn view(db: &Db, task: &Task, runs: u32) -> anyhow::Result<TaskView> {
     let Plan { name, schedule, work, missed, overlap, max_failures } = task.plan.clone();
     let next = task
         .next_at

@@ -48,9 +48,33 @@ const FOR_MAIN: &[&str] = &[
     "remove_webhook",
 ];
 
+/// For an agent outside Creel, which has the owner's token.
+const FOR_OUTSIDE: &str = "status usage list_groups show_group memory_search add_task edit_task list_tasks show_task \
+                           pause_task resume_task run_task remove_task list_workflows run_workflow show_run cancel_run retry_run";
+
+pub fn outside_tools() -> impl Iterator<Item = ToolSpec> {
+    ALL.iter().filter(|spec| FOR_OUTSIDE.split(' ').any(|name| name == spec.name)).cloned()
+}
+
+fn schema_of<T: schemars::JsonSchema>() -> Value {
+    SchemaSettings::draft07()
+        .with(|settings| settings.inline_subschemas = true)
+        .into_generator()
+        .into_root_schema_for::<T>()
+        .to_value()
+}
+
+pub fn tool_for<T: schemars::JsonSchema>(name: &str) -> ToolSpec {
+    let schema = schema_of::<T>();
+    ToolSpec {
+        name: name.into(),
+        description: schema["description"].as_str().unwrap_or_default().into(),
+        schema: plain(&schema),
+    }
+}
+
 pub(super) static ALL: LazyLock<Vec<ToolSpec>> = LazyLock::new(|| {
-    let generator = SchemaSettings::draft07().with(|settings| settings.inline_subschemas = true).into_generator();
-    let schema = generator.into_root_schema_for::<Action>().to_value();
+    let schema = schema_of::<Action>();
     let specs = schema["oneOf"].as_array().into_iter().flatten().filter_map(|variant| {
         let (name, arguments) = variant["properties"].as_object()?.iter().next()?;
         let description = variant["description"].as_str().unwrap_or_default().replace('\n', " ");

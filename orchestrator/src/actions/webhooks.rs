@@ -56,7 +56,7 @@ impl NewWebhook {
     }
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, schemars::JsonSchema)]
 pub struct WebhookView {
     pub name: HookName,
     pub group: GroupName,

@@ -22,7 +22,7 @@ choice! {
     StepState { Waiting, Running, Asking, Judging, Planned, Done, Skipped, Failed, Rejected }
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, schemars::JsonSchema)]
 pub struct StepView {
     pub name: StepName,
     /// For a task, this holds its plan too.
@@ -38,7 +38,7 @@ pub struct StepView {
     pub remark: String,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, schemars::JsonSchema)]
 pub struct RunView {
     pub id: WorkflowRunId,
     pub workflow: WorkflowName,
@@ -51,7 +51,7 @@ pub struct RunView {
     pub steps: Vec<StepView>,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, schemars::JsonSchema)]
 pub struct Workflows {
     pub defined: Vec<WorkflowName>,
     /// Newest first.

@@ -11,9 +11,9 @@ use crate::refusal::{Kind, Refusal};
 
 pub type Result<T> = std::result::Result<T, Error>;
 
-pub struct Error(anyhow::Error);
+pub struct Error(pub anyhow::Error);
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, schemars::JsonSchema)]
 pub struct ErrorBody {
     pub error: String,
 }
@@ -24,9 +24,9 @@ impl<E: Into<anyhow::Error>> From<E> for Error {
     }
 }
 
-impl IntoResponse for Error {
-    fn into_response(self) -> Response {
-        let status = match self.0.downcast_ref::<Refusal>().map(|refusal| refusal.kind) {
+impl Error {
+    pub fn status(&self) -> StatusCode {
+        match self.0.downcast_ref::<Refusal>().map(|refusal| refusal.kind) {
             Some(Kind::Invalid) => StatusCode::BAD_REQUEST,
             Some(Kind::Unauthorized) => StatusCode::UNAUTHORIZED,
             Some(Kind::Forbidden) => StatusCode::FORBIDDEN,
@@ -38,7 +38,13 @@ impl IntoResponse for Error {
                 tracing::error!("a request failed: {:#}", self.0);
                 StatusCode::SERVICE_UNAVAILABLE
             }
-        };
+        }
+    }
+}
+
+impl IntoResponse for Error {
+    fn into_response(self) -> Response {
+        let status = self.status();
         let mut response = (status, Json(ErrorBody { error: format!("{:#}", self.0) })).into_response();
         if status == StatusCode::UNAUTHORIZED {
             response.headers_mut().insert(WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));

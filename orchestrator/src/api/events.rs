@@ -1,4 +1,4 @@
-//! A local chat as server-sent events. Messages come from the store and are never missed; progress may be.
+//! Server-sent events, for one local chat or for all of Creel. Messages come from the store and are never missed; progress may be.
 
 use std::convert::Infallible;
 
@@ -7,6 +7,7 @@ use axum::{
     response::{IntoResponse, Sse, sse},
 };
 use creel_protocol::{Progress, Seq, TurnId};
+use futures_util::StreamExt;
 use serde::{Deserialize, Serialize};
 use tokio::sync::{broadcast, mpsc};
 
@@ -36,9 +37,41 @@ pub enum ChatEvent {
     },
 }
 
-#[derive(Deserialize)]
+impl ChatEvent {
+    pub(super) const SUMMARY: &str = "The local chat's messages, progress and state";
+}
+
+#[derive(Serialize)]
+#[serde(rename_all = "snake_case")]
+enum Event {
+    /// Something that a view shows may be different now.
+    Changed {
+        group: Option<GroupName>,
+    },
+    Progress {
+        chat: ChatId,
+        turn: TurnId,
+        progress: Progress,
+    },
+}
+
+pub async fn everything(State(api): State<Api>) -> impl IntoResponse {
+    let news = futures_util::stream::unfold(api.actions.store.news.subscribe(), async |mut news| {
+        let event = match news.recv().await {
+            Ok(News::Changed { group, .. }) => Event::Changed { group: Some(group) },
+            Ok(News::Progress { chat, turn, progress }) => Event::Progress { chat, turn, progress },
+            Ok(News::Board) | Err(_) => Event::Changed { group: None },
+        };
+        Some((event, news))
+    });
+    let events = futures_util::stream::iter([Event::Changed { group: None }]).chain(news);
+    Sse::new(events.map(|event| sse::Event::default().json_data(event)).take_until(api.shutdown.cancelled_owned()))
+}
+
+#[derive(Deserialize, schemars::JsonSchema)]
 pub(super) struct Start {
     /// Left out, the stream begins now.
+    #[schemars(with = "Option<i64>")]
     after: Option<Seq>,
 }
 

@@ -18,7 +18,7 @@ use crate::{
 const SECRET_HEADERS: &[&str] = &["x-creel-secret", "x-gitlab-token"];
 const ID_HEADERS: &[&str] = &["x-github-delivery", "idempotency-key", "x-delivery-id", "webhook-id"];
 
-#[derive(Serialize)]
+#[derive(Serialize, schemars::JsonSchema)]
 pub(super) struct Taken {
     /// Whether this delivery's id had been seen before, so that nothing runs.
     duplicate: bool,

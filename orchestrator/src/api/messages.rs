@@ -30,30 +30,35 @@ use crate::{
 pub(super) const PAGE: u32 = 1000;
 const MAX_WAIT: Duration = Duration::from_secs(300);
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, schemars::JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct NewMessage {
     pub text: String,
     pub id: Option<String>,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, schemars::JsonSchema)]
 pub struct Accepted {
+    #[schemars(with = "i64")]
     pub seq: Seq,
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, schemars::JsonSchema)]
 pub(super) struct Messages {
     messages: Vec<Message>,
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, schemars::JsonSchema)]
 pub(super) struct Reading {
     #[serde(default)]
+    #[schemars(with = "i64")]
     after: Seq,
     /// Seconds.
     #[serde(default)]
+    #[schemars(range(min = 0))]
     wait: f64,
+    /// In a list: only so many of the latest.
+    last: Option<u16>,
 }
 
 pub(super) async fn send(
@@ -70,7 +75,10 @@ pub(super) async fn list(
     Path(group): Path<GroupName>,
     Query(reading): Query<Reading>,
 ) -> Result<Json<Messages>> {
-    let read = move |db: &Db, group: &GroupName| db.messages_after(group, reading.after, PAGE);
+    let read = move |db: &Db, group: &GroupName| {
+        let start = reading.last.map_or(Ok(reading.after), |count| db.before_last(group, count))?;
+        db.messages_after(group, start.max(reading.after), PAGE)
+    };
     Ok(Json(Messages { messages: wait_for(&api, group, reading.wait, read, |messages| !messages.is_empty()).await? }))
 }
 
@@ -85,10 +93,7 @@ pub(super) async fn trail(
     Ok(Json(wait_for(&api, group, reading.wait, move |db, group| db.trail(group, seq), ready).await?))
 }
 
-pub(super) async fn file(
-    State(api): State<Api>,
-    Path((group, seq)): Path<(GroupName, Seq)>,
-) -> Result<impl IntoResponse> {
+pub async fn file(State(api): State<Api>, Path((group, seq)): Path<(GroupName, Seq)>) -> Result<impl IntoResponse> {
     let Some(file) = api.actions.store.run(move |db| db.message(&group, seq)).await?.and_then(|message| message.file)
     else {
         refuse!(NotFound, "This group has no message {seq} with a file.");
@@ -96,18 +101,23 @@ pub(super) async fn file(
     let content = tokio::fs::File::open(api.actions.groups.home().root().join(&file.path))
         .await
         .context("cannot open the file")?;
+    Ok(download(&file.name, content))
+}
+
+/// Whatever it holds, a browser saves it and never shows it.
+pub fn download(name: &str, content: tokio::fs::File) -> axum::response::Response {
     let headers = [
         (header::CONTENT_TYPE, "application/octet-stream".into()),
         (
             header::CONTENT_DISPOSITION,
-            format!("attachment; filename*=UTF-8''{}", utf8_percent_encode(&file.name, NON_ALPHANUMERIC)),
+            format!("attachment; filename*=UTF-8''{}", utf8_percent_encode(name, NON_ALPHANUMERIC)),
         ),
     ];
-    Ok((headers, axum::body::Body::from_stream(ReaderStream::new(content))))
+    (headers, axum::body::Body::from_stream(ReaderStream::new(content))).into_response()
 }
 
 /// Reads again after each change to the group, until the value is ready or the time is up.
-async fn wait_for<T: Send + 'static>(
+pub(super) async fn wait_for<T: Send + 'static>(
     api: &Api,
     group: GroupName,
     seconds: f64,

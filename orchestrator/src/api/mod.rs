@@ -1,11 +1,19 @@
 //! The HTTP API. Each route builds an action or reads a chat; none has logic of its own.
 
-mod error;
-mod events;
-mod extract;
+pub mod error;
+pub mod events;
+pub mod extract;
 mod hooks;
-mod messages;
+mod mcp;
+pub mod messages;
+mod metrics;
+mod openapi;
 mod routes;
+
+use std::{
+    sync::{Arc, Mutex, PoisonError},
+    time::{Duration, Instant},
+};
 
 use axum::{
     Json, Router,
@@ -13,7 +21,6 @@ use axum::{
     http::{HeaderMap, StatusCode, header::AUTHORIZATION},
     middleware::{self, Next},
     response::{IntoResponse, Response},
-    routing::{get, post},
 };
 pub use error::ErrorBody;
 use error::Result;
@@ -21,7 +28,7 @@ pub use events::ChatEvent;
 use extract::Path;
 pub use messages::{Accepted, NewMessage};
 use serde::{Deserialize, Serialize};
-use serde_json::json;
+
 use subtle::ConstantTimeEq;
 use tokio_util::sync::CancellationToken;
 
@@ -41,25 +48,52 @@ pub struct Api {
     pub sandboxes: Sandboxes,
     /// Ends the requests that are waiting for something.
     pub shutdown: CancellationToken,
+    pub sign_ins: SignIns,
+}
+
+/// The codes of the dashboard's links that have not been used.
+#[derive(Clone, Default)]
+pub struct SignIns(Arc<Mutex<Vec<(String, Instant)>>>);
+
+impl SignIns {
+    const LIFE: Duration = Duration::from_secs(300);
+    const KEPT: usize = 20;
+
+    fn make(&self) -> String {
+        let (code, mut codes) =
+            (uuid::Uuid::new_v4().simple().to_string(), self.0.lock().unwrap_or_else(PoisonError::into_inner));
+        codes.insert(0, (code.clone(), Instant::now()));
+        codes.truncate(Self::KEPT);
+        code
+    }
+
+    pub fn redeem(&self, given: &str) -> bool {
+        let mut codes = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let used = codes.extract_if(.., |(code, _)| code.as_bytes().ct_eq(given.as_bytes()).into()).next();
+        used.is_some_and(|(_, made)| made.elapsed() < Self::LIFE)
+    }
+}
+
+#[derive(Serialize, Deserialize, schemars::JsonSchema)]
+pub struct SignIn {
+    pub path: String,
+}
+
+async fn sign_in(State(api): State<Api>) -> Json<SignIn> {
+    Json(SignIn { path: format!("/sign-in?code={}", api.sign_ins.make()) })
+}
+
+async fn describe() -> Json<serde_json::Value> {
+    Json(routes::all().description())
 }
 
 impl Api {
     pub fn router(self) -> Router {
-        let private = routes::router()
-            .route("/groups/{group}/log", get(log))
-            .route("/groups/{group}/events", get(events::stream))
-            .route("/groups/{group}/messages", get(messages::list).post(messages::send))
-            .route("/groups/{group}/messages/{seq}", get(messages::trail))
-            .route("/groups/{group}/messages/{seq}/file", get(messages::file))
+        routes::all()
+            .router
             .method_not_allowed_fallback(wrong_method)
             .fallback(no_route)
-            .layer(middleware::from_fn_with_state(self.clone(), require_token));
-        Router::new()
-            .route("/healthz", get(|| async { Json(json!({"status": "ok"})) }))
-            .route("/hooks/{name}", post(hooks::deliver))
-            .method_not_allowed_fallback(wrong_method)
-            .nest("/api/v1", private)
-            .fallback(no_route)
+            .layer(middleware::from_fn_with_state(self.clone(), require_token))
             .layer(DefaultBodyLimit::max(MAX_BODY_BYTES))
             .with_state(self)
     }
@@ -67,7 +101,12 @@ impl Api {
 
 /// Loopback is no proof of anything: a reverse proxy's requests come from there too.
 async fn require_token(State(api): State<Api>, request: Request, next: Next) -> Result<Response> {
-    if !bool::from(bearer_token(request.headers()).as_bytes().ct_eq(api.actions.settings.api_token.expose().as_bytes()))
+    let path = request.uri().path();
+    let is_open = path == "/healthz" || path.starts_with("/hooks/");
+    if !is_open
+        && !bool::from(
+            bearer_token(request.headers()).as_bytes().ct_eq(api.actions.settings.api_token.expose().as_bytes()),
+        )
     {
         refuse!(
             Unauthorized,
@@ -92,7 +131,7 @@ async fn wrong_method() -> Response {
     (StatusCode::METHOD_NOT_ALLOWED, error::Error::from(refusal)).into_response()
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, schemars::JsonSchema)]
 pub struct Log {
     pub log: String,
 }

@@ -7,19 +7,21 @@ use std::{
     sync::Mutex,
 };
 
-use crate::config::{Home, Redactor};
+use tracing_subscriber::{filter::filter_fn, prelude::*};
+
+use crate::config::{Home, LogFormat, Redactor, Settings};
 
 /// The log file starts over at this size.
 const MAX_FILE_BYTES: u64 = 1 << 20;
 
-pub fn log_to_stderr(redactor: Redactor) {
-    install(redactor, |line| io::stderr().write_all(line));
+pub fn log_to_stderr(settings: &Settings) {
+    install(settings, |line| io::stderr().write_all(line));
 }
 
 /// For an orchestrator that runs inside `creel chat`, where the terminal is taken.
-pub fn log_to_file(redactor: Redactor, home: &Home) -> io::Result<()> {
+pub fn log_to_file(settings: &Settings, home: &Home) -> io::Result<()> {
     let mut file = File::options().append(true).create(true).mode(0o600).open(home.state("creel.log"))?;
-    install(redactor, move |line| {
+    install(settings, move |line| {
         if file.stream_position()? > MAX_FILE_BYTES {
             file.set_len(0)?;
         }
@@ -28,8 +30,15 @@ pub fn log_to_file(redactor: Redactor, home: &Home) -> io::Result<()> {
     Ok(())
 }
 
-fn install(redactor: Redactor, sink: impl FnMut(&[u8]) -> io::Result<()> + Send + 'static) {
-    let _ = tracing_subscriber::fmt().with_target(false).with_writer(Mutex::new(Redacting(redactor, sink))).try_init();
+fn install(settings: &Settings, sink: impl FnMut(&[u8]) -> io::Result<()> + Send + 'static) {
+    let builder =
+        tracing_subscriber::fmt().with_target(false).with_writer(Mutex::new(Redacting(settings.redactor(), sink)));
+    // A library's lines may quote a chat, and what matters of them reaches a channel's status.
+    let own = filter_fn(|line| line.target().starts_with("creel"));
+    let _ = match settings.log_format {
+        LogFormat::Text => builder.finish().with(own).try_init(),
+        LogFormat::Json => builder.json().flatten_event(true).finish().with(own).try_init(),
+    };
 }
 
 struct Redacting<F>(Redactor, F);

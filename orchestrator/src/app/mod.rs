@@ -97,7 +97,8 @@ impl App {
         tokio::spawn(shutdown.clone().run_until_cancelled_owned(chats::run(actions.clone())));
         tokio::spawn(shutdown.clone().run_until_cancelled_owned(scheduler));
         tokio::spawn(shutdown.clone().run_until_cancelled_owned(conductor.run()));
-        let router = Api { actions, sandboxes, shutdown: shutdown.clone() }.router();
+        let api = Api { actions, sandboxes, shutdown: shutdown.clone(), sign_ins: Default::default() };
+        let router = api.clone().router().merge(crate::web::router(api)?);
         let listener = listener.tap_io(|stream| drop(stream.set_nodelay(true)));
         let api = tokio::spawn(
             axum::serve(listener, router).with_graceful_shutdown(shutdown.clone().cancelled_owned()).into_future(),

@@ -173,5 +173,8 @@ fn show(actions: &Actions, name: &'static str, state: Connection, detail: &str) 
     let channel = notes.channels.entry(name).or_default();
     let news = channel.state != state || channel.detail != detail;
     (channel.state, channel.detail) = (state, detail.into());
+    if news {
+        let _ = actions.store.news.send(crate::store::News::Board);
+    }
     news
 }

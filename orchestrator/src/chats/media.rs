@@ -24,7 +24,7 @@ use crate::{
 
 pub const FOLDER: &str = "attachments";
 /// The most that Telegram lets a bot fetch.
-const MAX_BYTES: usize = 20 << 20;
+pub const MAX_BYTES: usize = 20 << 20;
 /// For a message that wakes nobody.
 const CONTEXT_BYTES: usize = 5 << 20;
 const PER_MESSAGE: usize = 10;
@@ -32,7 +32,7 @@ const TRANSCRIPT_BYTES: usize = 16_000;
 /// For each download and each transcription. The channel's later messages wait meanwhile.
 const TIMEOUT: Duration = Duration::from_secs(60);
 
-pub async fn fetch_all(line: &Line, incoming: &Incoming, media: &[Media]) -> Vec<Enclosed> {
+pub(super) async fn fetch_all(line: &Line, incoming: &Incoming, media: &[Media]) -> Vec<Enclosed> {
     let fetches = media.iter().take(PER_MESSAGE).enumerate().map(|(index, item)| {
         // The same for a message that is delivered again.
         let key = Sha256::digest(format!("{} {:?} {index}", incoming.chat, incoming.id));
@@ -105,7 +105,7 @@ async fn transcribe(line: &Line, name: &str, audio: bytes::Bytes) -> anyhow::Res
 }
 
 /// Letters, digits and a little punctuation, so that it is safe in a path and in a shell. The ending is kept.
-fn safe_name(name: &str) -> String {
+pub fn safe_name(name: &str) -> String {
     let safe: String = name
         .chars()
         .map(|character| if character.is_alphanumeric() || ".-".contains(character) { character } else { '_' })

@@ -2,7 +2,7 @@
 
 mod courier;
 mod host;
-mod media;
+pub mod media;
 
 use std::{
     collections::HashMap,

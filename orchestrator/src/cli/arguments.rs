@@ -33,6 +33,12 @@ pub enum Command {
     Setup,
     /// Show sandboxes, queues, spending and problems
     Status,
+    /// Print a one-time link to the dashboard, and open it
+    Open,
+    /// Watch and steer the groups, live
+    Top,
+    /// Be an MCP server on the standard streams, and serve meanwhile if nothing else does
+    Mcp,
     /// Show what a group's runner has logged
     Logs {
         #[arg(default_value = "main")]

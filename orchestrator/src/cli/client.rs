@@ -69,8 +69,12 @@ impl Remote {
     }
 
     pub async fn perform(&self, action: &Action) -> anyhow::Result<Reply> {
-        let response = self.request(Method::POST, "actions").await?.json(action).send().await;
-        Ok(checked(response.context("Creel does not answer")?).await?.json().await?)
+        Ok(self.once(Method::POST, "actions", serde_json::to_string(action)?).await?.json().await?)
+    }
+
+    /// For a request that must not be repeated.
+    pub async fn once(&self, method: Method, path: &str, body: String) -> anyhow::Result<Response> {
+        checked(self.request(method, path).await?.body(body).send().await.context("Creel does not answer")?).await
     }
 
     /// The message has an id of its own, so sending it again across a restart is harmless.
@@ -86,7 +90,7 @@ impl Remote {
     }
 
     pub async fn stream(&self, path: &str) -> anyhow::Result<Response> {
-        checked(self.request(Method::GET, path).await?.send().await?).await
+        self.once(Method::GET, path, String::new()).await
     }
 
     async fn patiently<T: DeserializeOwned>(
@@ -109,7 +113,8 @@ impl Remote {
 
     /// The address is looked up each time: a restarted orchestrator may have another port.
     async fn request(&self, method: Method, path: &str) -> anyhow::Result<RequestBuilder> {
-        let mut address = Holder::find(&self.home).await?.context("Creel is not running")?.address;
+        let mut address =
+            Holder::find(&self.home).await?.context("Creel is not running. Start it with `creel serve`")?.address;
         match address {
             SocketAddr::V4(_) if address.ip().is_unspecified() => address.set_ip(Ipv4Addr::LOCALHOST.into()),
             SocketAddr::V6(_) if address.ip().is_unspecified() => address.set_ip(Ipv6Addr::LOCALHOST.into()),

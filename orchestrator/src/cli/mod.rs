@@ -1,6 +1,7 @@
 //! The command line.
 
 mod arguments;
+mod bridges;
 mod chat;
 mod client;
 mod doctor;
@@ -12,6 +13,7 @@ mod send;
 mod serve;
 mod setup;
 mod skills;
+mod top;
 mod upkeep;
 mod workflows;
 
@@ -85,7 +87,7 @@ async fn run_with_settings(command: Command, json: bool) -> anyhow::Result<ExitC
         }
         loaded => loaded?,
     };
-    let on_terminal = std::io::stdin().is_terminal() && std::io::stdout().is_terminal();
+    let on_terminal = on_terminal();
     if matches!(command, Command::Serve | Command::Chat { .. })
         && on_terminal
         && in_foreground()
@@ -104,6 +106,9 @@ async fn run_with_settings(command: Command, json: bool) -> anyhow::Result<ExitC
         }
         Command::Chat { group } => return serve::meanwhile(&home, settings, |remote| send::piped(remote, group)).await,
         Command::Channel(ChannelCommand::Login { phone, .. }) => return login::whatsapp(&home, &settings, phone).await,
+        Command::Open => return bridges::open(client::Remote::new(&home, settings)?, on_terminal).await,
+        Command::Top => return serve::meanwhile(&home, settings, top::run).await,
+        Command::Mcp => return serve::meanwhile(&home, settings, bridges::mcp).await,
         Command::Send(send) => return send::run(&home, settings, send).await,
         Command::Logs { group, follow } => return logs::run(&home, settings, &group, follow).await,
         Command::Image(ImageCommand::Build { fresh }) => {
@@ -121,7 +126,7 @@ async fn run_with_settings(command: Command, json: bool) -> anyhow::Result<ExitC
         Command::Workflow(command) => command.into(),
         Command::Status => Action::Status {},
         Command::Usage { group, days } => Action::Usage { group, days: Some(days) },
-        Command::Audit { limit } => Action::Audit { limit: Some(limit) },
+        Command::Audit { limit } => Action::Audit { limit: Some(limit), offset: 0 },
         Command::Group(command) => command.into(),
         Command::Pair => Action::Pair {},
         Command::Owner(command) => command.into(),
@@ -155,6 +160,10 @@ fn print_preview(Preview { schedule, after, count, .. }: &Preview, zone: Zone, j
     let lines = runs.iter().map(|at| at.format("%FT%T%:z  %a %Z").to_string());
     print(&if json { serde_json::to_string_pretty(&runs)? } else { lines.collect::<Vec<_>>().join("\n") });
     Ok(ExitCode::SUCCESS)
+}
+
+fn on_terminal() -> bool {
+    std::io::stdin().is_terminal() && std::io::stdout().is_terminal()
 }
 
 /// A job started with `&` would be stopped if it asked a question.

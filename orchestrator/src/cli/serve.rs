@@ -25,7 +25,7 @@ pub async fn foreground(home: &Home, settings: Arc<Settings>) -> anyhow::Result<
     let listener = TcpListener::bind(settings.listen).await;
     let listener = listener
         .with_context(|| format!("cannot listen on {} (CREEL_LISTEN sets another address)", settings.listen))?;
-    app::log_to_stderr(settings.redactor());
+    app::log_to_stderr(&settings);
     let has_model = settings.provider.is_some();
     let app = App::start(home, settings, lock, listener).await?;
     tracing::info!("Creel serves {} on http://{}", home.root().display(), app.address);
@@ -74,7 +74,7 @@ async fn start_own(home: &Home) -> anyhow::Result<Option<App>> {
         Ok(listener) => listener,
         Err(_) => TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await?,
     };
-    app::log_to_file(settings.redactor(), home).context("cannot open the log")?;
+    app::log_to_file(&settings, home).context("cannot open the log")?;
     App::start(home, settings, lock, listener).await.map(Some)
 }
 

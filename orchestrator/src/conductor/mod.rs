@@ -182,7 +182,7 @@ fn queue(
             db.add_note(&conversation, &Note { sender, enclosures, ..Note::prompt(prompt) })?;
         }
         Job::Ask { question, choices } => {
-            let id = db.add_question(conversation.id, choices)?;
+            let id = db.add_question(conversation.id, question, choices)?;
             let hint = format!("Run {} ({}) asks this. Answer here, or with `/answer {id} TEXT`.", run.id, run.name);
             let (text, buttons) = question_message(id, question, choices, &hint);
             db.send(&Outgoing { buttons: &buttons, ..Outgoing::notice(&group, &chat, &text) })?;

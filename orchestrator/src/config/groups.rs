@@ -18,7 +18,7 @@ use crate::{
 const GROUP_TOML: &str = include_str!("../../embedded/groups/main/group.toml");
 const MAIN_INSTRUCTIONS: &str = include_str!("../../embedded/groups/main/AGENTS.md");
 const GLOBAL_INSTRUCTIONS: &str = include_str!("../../embedded/groups/global/AGENTS.md");
-const INSTRUCTIONS_BYTES: usize = 100_000;
+pub const INSTRUCTIONS_BYTES: usize = 100_000;
 const SAVING_TIME: std::time::Duration = std::time::Duration::from_secs(2);
 
 #[derive(Clone)]
@@ -180,6 +180,11 @@ impl Groups {
         edit.apply(&old, &mut document).map_err(|problem| Kind::Invalid.because(format!("In `{name}`, {problem}.")))?;
         // An empty file would be taken for one that is being saved.
         Ok(Some(document.to_string()).filter(|text| !text.is_empty()).unwrap_or_else(|| "\n".into()))
+    }
+
+    /// Whether a text would do as a `group.toml`.
+    pub fn check(&self, text: &str) -> anyhow::Result<()> {
+        toml_file::parse::<GroupSettings>("group.toml".as_ref(), text).map(drop)
     }
 
     pub fn edit(&self, name: &GroupName, edit: &GroupEdit) -> anyhow::Result<()> {

@@ -31,9 +31,22 @@ use crate::names::ServiceName;
 /// The default image, which Creel can build.
 pub const AGENT_IMAGE: &str = "creel-agent";
 
+crate::names::choice! {
+    LogFormat { Text, Json }
+}
+
+impl std::str::FromStr for LogFormat {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        clap::ValueEnum::from_str(text, true).or(Err("write `text` or `json`"))
+    }
+}
+
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 struct File {
+    dashboard_hosts: Vec<String>,
     listen: Option<Listen>,
     assistant_name: Option<String>,
     timezone: Option<Zone>,
@@ -120,6 +133,9 @@ pub struct Settings {
     pub services: BTreeMap<ServiceName, Service>,
     pub mount_rules: MountRules,
     pub routes: crate::workflow::Routes,
+    /// The names under which the dashboard answers, beside `localhost` and addresses.
+    pub dashboard_hosts: Vec<String>,
+    pub log_format: LogFormat,
     pub accounts: Vec<Account>,
     pub transcription: Option<Endpoint>,
     pub embeddings: Option<Endpoint>,
@@ -211,6 +227,8 @@ impl Settings {
             retention: file.retention,
             prices: file.prices,
             routes: file.routes,
+            dashboard_hosts: file.dashboard_hosts,
+            log_format: env.get("CREEL_LOG_FORMAT")?.unwrap_or_default(),
             services: services.collect::<anyhow::Result<_>>()?,
             mount_rules: MountRules { roots: file.mount_roots, user_home: std::env::home_dir(), own: own.collect() },
             accounts: channels::accounts(&env, home, &assistant_name)?,

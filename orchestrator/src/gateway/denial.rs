@@ -52,7 +52,11 @@ impl Denial {
     pub(super) fn respond(self, session: &Session) -> Response {
         let message = one_line(&session.shared.redactor.text(&self.message), 600).replace(char::is_control, "");
         match session.log_quota.take() {
-            ..LOGGED_PER_MINUTE => tracing::warn!(group = %session.group, "the gateway refused a call: {message}"),
+            ..LOGGED_PER_MINUTE => {
+                tracing::warn!(group = %session.group, "the gateway refused a call: {message}");
+                let (store, group, reason) = (session.shared.store.clone(), session.group.clone(), message.clone());
+                tokio::spawn(async move { store.run_unsynced(move |db| db.note_refusal(&group, &reason)).await });
+            }
             LOGGED_PER_MINUTE => tracing::warn!(group = %session.group, "more refusals in this minute are not logged"),
             _ => {}
         }

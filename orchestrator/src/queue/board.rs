@@ -14,7 +14,7 @@ choice! {
     Connection { Connecting, Connected, Down }
 }
 
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize, schemars::JsonSchema)]
 pub struct ChannelState {
     pub state: Connection,
     /// The bot's account, or why it is down.
@@ -23,7 +23,7 @@ pub struct ChannelState {
     pub advice: Vec<String>,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, schemars::JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum SandboxState {
     #[default]
@@ -53,6 +53,25 @@ pub struct Notes {
     pub channels: BTreeMap<&'static str, ChannelState>,
     /// Why a chat's replies are waiting.
     pub send_faults: HashMap<ChatId, String>,
+    pub turns: Tally,
+}
+
+/// The turns that sandboxes have ended since Creel started.
+#[derive(Clone, Copy, Default)]
+pub struct Tally {
+    pub ended: u64,
+    pub failed: u64,
+    pub seconds: f64,
+}
+
+impl Tally {
+    pub fn count(&mut self, took: std::time::Duration, failed: bool) {
+        *self = Self {
+            ended: self.ended + 1,
+            failed: self.failed + u64::from(failed),
+            seconds: self.seconds + took.as_secs_f64(),
+        };
+    }
 }
 
 impl Board {

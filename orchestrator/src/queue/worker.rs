@@ -2,9 +2,13 @@
 //!
 //! Everything about a group passes through its one worker, which is why the queue sees the group's events in order.
 
-use std::{collections::HashMap, sync::Arc, time::Duration};
+use std::{
+    collections::HashMap,
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
-use creel_protocol::{Answer, ConversationId, Input, Output, Request, ToolSpec, TurnEnd, TurnId};
+use creel_protocol::{Answer, ConversationId, Input, Outcome, Output, Progress, Request, ToolSpec, TurnEnd, TurnId};
 use sha2::{Digest, Sha256};
 use tokio::sync::{mpsc, oneshot};
 
@@ -58,11 +62,13 @@ struct Running {
     chat: Option<ChatId>,
     interrupted: bool,
     requests: u32,
+    tool_calls: u32,
+    since: Instant,
 }
 
 impl Running {
     fn new(conversation: ConversationId, chat: Option<ChatId>) -> Self {
-        Self { conversation, chat, interrupted: false, requests: 0 }
+        Self { conversation, chat, interrupted: false, requests: 0, tool_calls: 0, since: Instant::now() }
     }
 }
 
@@ -265,11 +271,7 @@ impl Worker {
             let Some(sandbox) = &mut self.sandbox else { return };
             match sandbox.read(&name).await {
                 None => continue,
-                Some(Output::Progress { turn, progress }) => {
-                    if let Some(Running { chat: Some(chat), interrupted: false, .. }) = self.turns.get(&turn) {
-                        let _ = self.parts.store.news.send(News::Progress { chat: chat.clone(), turn, progress });
-                    }
-                }
+                Some(Output::Progress { turn, progress }) => self.show_progress(turn, progress).await,
                 Some(Output::Request(request)) => self.answer(request).await,
                 Some(Output::Took { turn, messages }) if self.turns.contains_key(&turn) => {
                     self.persist(move |db| db.keep_follow_ups(turn, &messages)).await
@@ -278,6 +280,23 @@ impl Worker {
                 Some(Output::TurnEnd(end)) => self.end_turn(end).await,
             }
             self.sandbox.iter_mut().for_each(|sandbox| sandbox.done_with(&name));
+        }
+    }
+
+    async fn show_progress(&mut self, turn: TurnId, progress: Progress) {
+        let Some(running) = self.turns.get_mut(&turn).filter(|running| !running.interrupted) else { return };
+        if let Progress::Tool { name, summary } = progress.clone()
+            && running.tool_calls < TURN_REQUESTS
+        {
+            running.tool_calls += 1;
+            let _ = self
+                .parts
+                .store
+                .run_unsynced(move |db| db.note_tool_call(turn, chrono::Utc::now(), &name, &summary))
+                .await;
+        }
+        if let Some(chat) = running.chat.clone() {
+            let _ = self.parts.store.news.send(News::Progress { chat, turn, progress });
         }
     }
 
@@ -301,6 +320,7 @@ impl Worker {
         // A sandbox can end only a turn that it was given.
         let Some(running) = self.turns.remove(&end.turn) else { return };
         fail_point::reach("end-read");
+        self.parts.board.notes().turns.count(running.since.elapsed(), matches!(end.outcome, Outcome::Failed(_)));
         let turn = end.turn;
         let group = self.group.clone();
         let (spent, due) = self.persist(move |db| Ok((ending::commit(db, &end)?, db.due(&group)?))).await;
@@ -338,7 +358,9 @@ impl Worker {
             Some(_) if self.turns.is_empty() => SandboxState::Idle,
             Some(_) => SandboxState::Busy,
         });
-        self.parts.board.notes().sandboxes.insert(self.group.clone(), state);
+        if self.parts.board.notes().sandboxes.insert(self.group.clone(), state) != Some(state) {
+            let _ = self.parts.store.news.send(News::Board);
+        }
     }
 
     /// Commits `change`, and returns the work that is left after it.

@@ -11,11 +11,12 @@ use super::{
 };
 use crate::names::{ApprovalId, GroupName};
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, schemars::JsonSchema)]
 pub struct Approval {
     pub id: ApprovalId,
     /// Whose agent asked, and where.
     pub group: GroupName,
+    #[schemars(with = "String")]
     pub conversation: ConversationId,
     /// As JSON.
     pub action: String,

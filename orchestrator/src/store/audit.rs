@@ -10,7 +10,7 @@ use super::{
 };
 use crate::names::GroupName;
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, schemars::JsonSchema)]
 pub struct AuditEntry {
     pub at: DateTime<Utc>,
     /// The group from which the caller spoke.
@@ -37,6 +37,7 @@ impl AuditEntry {
 
 impl Db {
     pub fn record_action(&self, entry: &AuditEntry, key: Option<&str>) -> anyhow::Result<()> {
+        self.changed(&entry.group);
         self.execute(
             "INSERT INTO audit VALUES (NULL, ?, ?, ?, ?, ?, ?, ?)",
             params![Sql(entry.at), Sql(&entry.group), entry.caller, entry.action, entry.refused, entry.result, key],
@@ -49,7 +50,7 @@ impl Db {
     }
 
     /// Newest first.
-    pub fn latest_actions(&self, limit: u32) -> anyhow::Result<Vec<AuditEntry>> {
-        self.all("SELECT * FROM audit ORDER BY id DESC LIMIT ?", [limit], AuditEntry::read)
+    pub fn latest_actions(&self, limit: u32, offset: u32) -> anyhow::Result<Vec<AuditEntry>> {
+        self.all("SELECT * FROM audit ORDER BY id DESC LIMIT ? OFFSET ?", [limit, offset], AuditEntry::read)
     }
 }

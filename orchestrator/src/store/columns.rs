@@ -10,7 +10,7 @@ use rusqlite::{
 use serde::{Serialize, de::DeserializeOwned};
 use serde_json::Value;
 
-use super::{Attachment, Ending, InputKind, InputState, Plan, Priority, Role, RunState, Work};
+use super::{Attachment, Cue, Ending, InputKind, InputState, Plan, Priority, Role, RunState, Work};
 use crate::{
     names::{
         ApprovalId, ChatId, GroupName, HookName, QuestionId, RunId, SenderId, StepName, TaskId, WorkflowName,
@@ -35,7 +35,7 @@ macro_rules! columns {
 
 columns!(json: false; ApprovalId, ChatId, ConversationId, GroupName, HookName, QuestionId, RunId, Seq, TaskId, TurnId);
 columns!(json: false; SenderId, InputKind, InputState, NaiveDate, Priority, Role, RunState, Source);
-columns!(json: false; Outcome, StepName, WorkflowName, WorkflowRunId);
+columns!(json: false; Cue, Outcome, StepName, WorkflowName, WorkflowRunId);
 columns!(json: true; Ending, Graph, Tuning);
 columns!(json: true; Attachment, Enclosures, Plan, Vec<Button>, Vec<String>, Work);
 

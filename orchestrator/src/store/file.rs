@@ -14,6 +14,7 @@ const MIGRATIONS: &[M<'static>] = &[
     M::up(include_str!("migrations/004-upkeep.sql")),
     M::up(include_str!("migrations/005-teams.sql")),
     M::up(include_str!("migrations/006-workflows.sql")),
+    M::up(include_str!("migrations/007-timelines.sql")),
 ];
 pub const FORMAT: usize = MIGRATIONS.len();
 const VERSION: &str = env!("CARGO_PKG_VERSION");

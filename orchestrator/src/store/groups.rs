@@ -35,7 +35,7 @@ impl Db {
         }
         let own = "SELECT id FROM conversations WHERE group_name = ?1";
         self.execute(&format!("DELETE FROM teammates WHERE conversation IN ({own}) OR lead IN ({own})"), [Sql(group)])?;
-        for table in ["messages", "conversations", "inbox"] {
+        for table in ["messages", "conversations", "inbox", "refusals"] {
             self.execute(
                 &format!("UPDATE {table} SET group_name = ? WHERE group_name = ?"),
                 params![label, Sql(group)],

@@ -36,7 +36,7 @@ pub enum InputKind {
     Close,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, schemars::JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum InputState {
     Waiting,
@@ -92,9 +92,10 @@ pub struct Due {
 }
 
 /// What became of a message.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, schemars::JsonSchema)]
 pub struct Trail {
     pub state: InputState,
+    #[schemars(with = "Option<String>")]
     pub turn: Option<TurnId>,
     pub replies: Vec<Message>,
 }

@@ -14,7 +14,7 @@ use super::{
 };
 use crate::names::{ChatId, GroupName};
 
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, schemars::JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum Role {
     User,
@@ -23,7 +23,7 @@ pub enum Role {
     System,
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, schemars::JsonSchema)]
 pub struct Attachment {
     pub name: String,
     pub bytes: u64,
@@ -31,8 +31,9 @@ pub struct Attachment {
     pub path: PathBuf,
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, schemars::JsonSchema)]
 pub struct Message {
+    #[schemars(with = "i64")]
     pub seq: Seq,
     pub role: Role,
     pub text: String,
@@ -40,6 +41,7 @@ pub struct Message {
     pub at: DateTime<Utc>,
     pub file: Option<Attachment>,
     /// The turn that sent it.
+    #[schemars(with = "Option<String>")]
     pub turn: Option<TurnId>,
 }
 
@@ -94,9 +96,17 @@ impl Db {
         )
     }
 
+    /// The place after which the group's local chat has `count` messages.
+    pub fn before_last(&self, group: &GroupName, count: u16) -> anyhow::Result<Seq> {
+        let sql = "SELECT seq FROM messages WHERE group_name = ? AND chat = ? AND NOT hidden ORDER BY seq DESC LIMIT 1 OFFSET ?";
+        Ok(self
+            .one(sql, params![Sql(group), Sql(&ChatId::local(group)), count], |row| row.value("seq"))?
+            .unwrap_or_default())
+    }
+
     /// What people and the agent said in any of the group's chats, oldest first.
     pub fn history_after(&self, group: &GroupName, after: Seq, limit: u32) -> anyhow::Result<Vec<Message>> {
-        let sql = "SELECT * FROM messages WHERE seq > ? AND +group_name = ? AND role <> 'system' AND text NOT LIKE '/%' ORDER BY seq LIMIT ?";
+        let sql = "SELECT * FROM messages WHERE seq > ? AND group_name = ? AND role <> 'system' AND text NOT LIKE '/%' ORDER BY seq LIMIT ?";
         self.all(sql, params![Sql(&after), Sql(group), limit], Message::read)
     }
 

@@ -9,6 +9,7 @@ mod columns;
 mod conversations;
 mod file;
 mod groups;
+mod history;
 mod imports;
 mod inbox;
 mod memory;
@@ -36,6 +37,7 @@ use chrono::{DateTime, Utc};
 pub use conversations::Conversation;
 use creel_protocol::{Progress, Seq, TurnId};
 pub use file::{FORMAT, check, snapshot};
+pub use history::{Cue, Moment, PastTurn, Said, Way};
 pub use imports::Foreign;
 pub use inbox::{Due, InputKind, InputState, NewInput, Note, Priority, Trail};
 pub use memory::{Embedded, Index, NewPassage, PassageId, Ranking};
@@ -74,6 +76,8 @@ pub enum News {
         turn: TurnId,
         progress: Progress,
     },
+    /// A sandbox or a channel has another state.
+    Board,
 }
 
 /// A hint that is given once a job has committed.

@@ -19,9 +19,20 @@ pub struct Question {
     pub choices: Vec<String>,
 }
 
+impl Question {
+    pub(super) fn read(row: &rusqlite::Row<'_>) -> rusqlite::Result<Self> {
+        Ok(Self { id: row.value("question")?, conversation: Conversation::read(row)?, choices: row.value("choices")? })
+    }
+}
+
 impl Db {
-    pub fn add_question(&self, conversation: ConversationId, choices: &Vec<String>) -> anyhow::Result<QuestionId> {
-        self.execute("INSERT INTO questions VALUES (NULL, ?, ?)", params![Sql(&conversation), Sql(choices)])?;
+    pub fn add_question(
+        &self,
+        conversation: ConversationId,
+        asked: &str,
+        choices: &Vec<String>,
+    ) -> anyhow::Result<QuestionId> {
+        self.execute("INSERT INTO questions VALUES (NULL, ?, ?, ?)", params![Sql(&conversation), Sql(choices), asked])?;
         Ok(QuestionId(self.connection.last_insert_rowid()))
     }
 
@@ -30,13 +41,7 @@ impl Db {
         let sql = "SELECT questions.id AS question, choices, conversations.* FROM questions
                    CROSS JOIN conversations ON conversations.id = conversation
                    WHERE group_name = ? AND chat = ? ORDER BY question DESC";
-        self.all(sql, params![Sql(group), Sql(chat)], |row| {
-            Ok(Question {
-                id: row.value("question")?,
-                conversation: Conversation::read(row)?,
-                choices: row.value("choices")?,
-            })
-        })
+        self.all(sql, params![Sql(group), Sql(chat)], Question::read)
     }
 
     pub fn close_question(&self, id: QuestionId) -> anyhow::Result<()> {

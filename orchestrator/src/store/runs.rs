@@ -71,7 +71,7 @@ impl std::fmt::Display for Assignment {
 serde_as_text!(Assignment);
 
 /// Either `workflow` is set, or at least one of `prompt` and `script`. This is a stored format.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize, schemars::JsonSchema)]
 pub struct Work {
     pub prompt: Option<String>,
     pub script: Option<String>,
@@ -103,7 +103,7 @@ pub struct OpenRun {
     pub work: Work,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, schemars::JsonSchema)]
 pub struct PastRun {
     pub due_at: DateTime<Utc>,
     pub started_at: DateTime<Utc>,

@@ -109,6 +109,16 @@ impl Db {
         self.all(sql, params![group.map(Sql), finished], Task::read)
     }
 
+    /// Those whose last run failed.
+    pub fn failing_tasks(&self) -> anyhow::Result<Vec<Task>> {
+        self.all("SELECT * FROM tasks WHERE failures > 0 ORDER BY id DESC LIMIT 20", [], Task::read)
+    }
+
+    /// Those that are over come last.
+    pub fn some_tasks(&self, limit: u32, offset: u32) -> anyhow::Result<Vec<Task>> {
+        self.all("SELECT * FROM tasks ORDER BY next_at IS NULL, id LIMIT ? OFFSET ?", [limit, offset], Task::read)
+    }
+
     pub fn unfinished_tasks(&self, group: &GroupName) -> anyhow::Result<u64> {
         self.count("SELECT count(*) FROM tasks WHERE group_name = ? AND next_at IS NOT NULL", [Sql(group)])
     }

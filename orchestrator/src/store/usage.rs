@@ -32,7 +32,7 @@ pub struct Charge {
 #[derive(Clone, Copy, Debug)]
 pub struct CallId(i64);
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, schemars::JsonSchema)]
 pub struct Spent {
     pub calls: u64,
     pub tokens: u64,
@@ -46,7 +46,7 @@ impl Spent {
     }
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, schemars::JsonSchema)]
 pub struct DayUsage {
     pub day: NaiveDate,
     pub group: GroupName,

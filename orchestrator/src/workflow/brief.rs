@@ -80,7 +80,7 @@ impl Graph {
             }
             _ => {
                 let branch = |step: &StepName| format!("creel/{run}/{step}");
-                let unmerged = spec.needs.iter().filter_map(|need| self.step(need)).filter(|need| {
+                let unmerged = self.before(step).filter(|need| {
                     need.status == Status::Done
                         && need.has_worktree()
                         && need.spec.merge == Merge::Branch

@@ -6,7 +6,7 @@ use creel_protocol::Engine;
 
 use super::{
     brief::references,
-    definition::{self, Definition, Problem, Spec},
+    definition::{self, Condition, Definition, Problem, Spec, Test},
 };
 use crate::{
     config::{Groups, Home, Settings, read_text},
@@ -138,6 +138,7 @@ fn shape(definition: &Definition, name: &StepName, spec: &Spec) -> Vec<(String, 
         let closest = nearest(&need, steps.iter().map(String::as_str)).unwrap_or_default();
         found.push(("needs".into(), format!("it needs `{need}`, which is no step; did you mean `{closest}`?")));
     }
+    found.extend(spec.condition.iter().filter_map(|own| Some(("if".into(), never_holds(definition, own)?))));
     let known = |name: &str| is_input(name) || spec.needs.iter().any(|need| need.to_string() == name);
     for (_, used) in spec.script.iter().flat_map(|script| references(script)).filter(|(_, used)| known(used)) {
         found.push((
@@ -151,6 +152,18 @@ fn shape(definition: &Definition, name: &StepName, spec: &Spec) -> Vec<(String, 
         found.push((written.into(), format!("`{used}` is neither an input nor a step that it `needs`")));
     }
     found
+}
+
+fn never_holds(definition: &Definition, Condition { subject, test, text }: &Condition) -> Option<String> {
+    let (_, spec) = definition.steps.iter().find(|(name, _)| name == subject)?;
+    let offered = spec.choices.is_empty() || spec.choices.iter().any(|choice| choice.to_lowercase() == *text);
+    match test {
+        Test::Failed if !spec.optional => {
+            Some(format!("a failure of `{subject}` ends the run; give it `optional: true`"))
+        }
+        Test::Is | Test::IsNot if !offered => Some(format!("`{subject}` offers only {}", spec.choices.join(", "))),
+        _ => None,
+    }
 }
 
 fn surroundings(spec: &Spec, settings: &Settings, groups: &Groups) -> Vec<(String, String)> {

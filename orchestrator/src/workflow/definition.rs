@@ -183,6 +183,7 @@ pub fn parse(document: Value) -> Result<Definition, Problem> {
         let path: [&dyn Display; 1] = [&key];
         match key.as_str() {
             "name" => {}
+            "description" | "callers" if value.is_null() => {}
             "description" => definition.description = typed(tidy(&key, value), &path)?,
             "callers" => definition.callers = typed(tidy(&key, value), &path)?,
             "inputs" => {
@@ -255,6 +256,9 @@ fn tidy(key: &str, value: Value) -> Value {
             word.eq_ignore_ascii_case("yes").into()
         }
         Value::String(word) if ["engine", "merge"].contains(&key) => word.trim().to_lowercase().into(),
+        Value::String(text) if ["retries", "rounds"].contains(&key) => {
+            text.trim().parse::<u8>().map_or(text.into(), Into::into)
+        }
         Value::String(text) => text.trim().into(),
         Value::Number(_) | Value::Bool(_) if !["optional", "retries", "rounds"].contains(&key) => {
             value.to_string().into()

@@ -32,17 +32,23 @@ checkout)
   ;;
 commit)
   cd "$tree"
+  : >"$STEP_DIR/changes.diff"
   git add --all
-  marked=$(git diff --cached --check HEAD | sed -n 's/:[0-9]*: leftover conflict marker$//p' | sort -u)
+  marker='^(<<<<<<<|>>>>>>>) '
+  marked=$(git diff --cached --name-only -z --diff-filter=d -G"$marker" HEAD | xargs -0 -r grep -lE -- "$marker" || true)
   [ -z "$marked" ] || conflict "$marked"
   git commit --quiet --allow-empty --no-verify --message "$MESSAGE"
+  # A conflict at the checkout has left the bases after it out.
+  for base in $BASES; do take_in "$base"; done
   git diff --no-ext-diff "$target...HEAD" >"$STEP_DIR/changes.diff"
+  git rev-parse HEAD >"$STEP_DIR/judged"
   ;;
 merge)
   if [ -e "$tree/.git" ]; then
+    # What was judged is what is kept, whichever branch the worker ended on and whatever the judge's runs left behind.
+    git -C "$tree" reset --quiet --hard
+    git -C "$tree" checkout --quiet --force -B "$BRANCH" "$(cat "$STEP_DIR/judged")"
     if [ "$MERGE" = squash ]; then
-      # What was judged is what is merged, whatever the judge's own runs have left behind.
-      git -C "$tree" reset --quiet --hard
       git -C "$tree" clean --quiet --force -d
       take_in "$target"
       git diff --quiet "$target" "$BRANCH" -- ||

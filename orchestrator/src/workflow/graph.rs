@@ -2,7 +2,10 @@
 //!
 //! A step passes through its stages in order. Each stage is one job: a turn in some sandbox, or a question.
 
-use std::{collections::BTreeMap, time::Duration};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    time::Duration,
+};
 
 use chrono::{DateTime, Utc};
 use creel_protocol::{
@@ -71,6 +74,9 @@ pub struct Step {
     pub worker: Option<ConversationId>,
     pub round: u8,
     failures: u8,
+    /// Its work is approved and only the merge has failed, so a retry begins there.
+    #[serde(default)]
+    unmerged: bool,
     pub started_at: Option<DateTime<Utc>>,
     pub ended_at: Option<DateTime<Utc>>,
 }
@@ -89,6 +95,7 @@ impl Step {
             worker: None,
             round: 0,
             failures: 0,
+            unmerged: false,
             started_at: None,
             ended_at: None,
         }
@@ -171,6 +178,19 @@ impl Graph {
 
     pub fn step(&self, name: &StepName) -> Option<&Step> {
         self.steps.iter().find(|step| step.name == *name)
+    }
+
+    /// All that a step rests on, through other steps and through plans, in the run's order.
+    pub fn before<'a>(&'a self, step: &'a Step) -> impl Iterator<Item = &'a Step> {
+        let (mut found, mut open) = (BTreeSet::new(), Vec::from_iter(&step.spec.needs));
+        while let Some(name) = open.pop() {
+            if found.insert(name) {
+                open.extend(self.step(name).iter().flat_map(|need| &need.spec.needs));
+                let tasks = self.steps.iter().filter(|task| task.parent.as_ref().is_some_and(|(plan, _)| plan == name));
+                open.extend(tasks.map(|task| &task.name));
+            }
+        }
+        self.steps.iter().filter(move |other| found.contains(&other.name))
     }
 
     pub fn outcome(&self) -> Outcome {
@@ -262,8 +282,17 @@ impl Graph {
         let used = |name: &StepName| {
             self.steps.iter().any(|other| other.spec.needs.contains(name) && other.status != Status::Waiting)
         };
-        let again: Vec<_> = self.steps.iter().map(|step| step.status == Status::Failed && !used(&step.name)).collect();
+        let in_force = |(plan, round): &(StepName, u8)| {
+            self.step(plan).is_some_and(|plan| plan.status == Status::Planned && plan.round == *round)
+        };
+        let is_wanted =
+            |step: &Step| !step.spec.optional || (!used(&step.name) && step.parent.as_ref().is_none_or(in_force));
+        let again: Vec<_> = self.steps.iter().map(|step| step.status == Status::Failed && is_wanted(step)).collect();
         for (step, _) in self.steps.iter_mut().zip(again).filter(|(_, again)| *again) {
+            if std::mem::take(&mut step.unmerged) {
+                (step.status, step.failures, step.ended_at) = (Status::Due(Stage::Merge), 0, None);
+                continue;
+            }
             // A plan's tasks are named by its round, so it keeps counting, and gets its rounds anew.
             let round = if step.spec.plan.is_some() { step.round.saturating_add(1) } else { 0 };
             step.spec.rounds = Some(step.spec.rounds.unwrap_or(ROUNDS).saturating_add(round));
@@ -312,6 +341,10 @@ impl Graph {
             Stage::Commit | Stage::Merge if text.starts_with(CONFLICT) => {
                 return self.send_back(place, text.trim().into(), now);
             }
+            Stage::Checkout if text.starts_with(CONFLICT) => {
+                (step.status, step.failures, step.remark) = (Status::Due(Stage::Work), 0, text.trim().into());
+                return;
+            }
             Stage::Merge => step.output = format!("{}\n\n{}", step.output, text.trim()),
             Stage::Checkout | Stage::Commit => {}
         }
@@ -331,6 +364,7 @@ impl Graph {
     fn try_again(&mut self, place: usize, stage: Stage, chances: u8, cause: String, now: DateTime<Utc>) {
         let step = &mut self.steps[place];
         if step.failures >= chances {
+            step.unmerged = stage == Stage::Merge;
             return self.fail(place, cause, now);
         }
         self.news.push(format!("`{}` is tried again: {}", step.name, one_line(&cause, 200)));
@@ -411,7 +445,10 @@ impl Graph {
         let of_plan =
             |plan: Option<(StepName, u8)>| self.steps.iter().filter(move |task| plan.is_some() && task.parent == plan);
         match step.status {
-            Status::Waiting if of_plan(step.parent.clone()).any(|task| task.status == Status::Rejected) => {
+            Status::Waiting
+                if of_plan(step.parent.clone())
+                    .any(|task| matches!(task.status, Status::Rejected | Status::Failed)) =>
+            {
                 self.steps[place].status = Status::Skipped
             }
             Status::Waiting if needs().all(Step::lets_others_go) => {
@@ -435,6 +472,8 @@ impl Graph {
                 let report = clip(&report.collect::<Vec<_>>().join("\n\n"), OUTPUT_BYTES).into_owned();
                 if tasks().any(|task| task.status == Status::Rejected) {
                     self.send_back(place, report, now);
+                } else if tasks().any(|task| task.status == Status::Failed) {
+                    self.fail(place, report, now);
                 } else {
                     self.steps[place].output = report;
                     self.go_on(place, Stage::Work, now);

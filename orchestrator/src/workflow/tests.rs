@@ -67,6 +67,42 @@ fn a_rejected_task_goes_back_to_its_planner_and_what_waited_for_it_is_dropped() 
 }
 
 #[test]
+fn an_optional_plan_fails_with_its_task() {
+    let plan = json!({"tasks": [{"id": "x", "prompt": "p", "accept": ["c"]}, {"id": "y", "prompt": "p", "accept": ["c"], "needs": ["x"]}]}).to_string();
+    let mut run =
+        graph(json!({"a": {"plan": "split", "optional": true}, "b": {"needs": "a", "if": "a failed", "script": "x"}}));
+    assert_eq!(
+        [Ok(plan.as_str()), Err("broke"), Ok("")].map(|result| answer(&mut run, result)),
+        ["a work", "a.x work", "b work"]
+    );
+    assert_eq!(run.outcome(), Outcome::Done);
+}
+
+#[test]
+fn a_conflict_among_bases_reaches_the_worker_and_a_failed_merge_is_retried_alone() {
+    let mut run = graph(json!({
+        "a": {"agent": "x", "repo": "r", "merge": "branch"}, "between": {"needs": "a", "script": "x"},
+        "b": {"needs": "between", "agent": "x", "repo": "r", "retries": "0"},
+    }));
+    assert_eq!(
+        [(); 5].map(|()| answer(&mut run, Ok(""))),
+        ["a checkout", "a work", "a commit", "a merge", "between work"]
+    );
+    let brief = |run: &Graph, stage| run.brief(crate::names::WorkflowRunId(1), &run.steps[2], stage);
+    assert_eq!(brief(&run, Stage::Checkout).tuning.variables["BASES"], "creel/1/a");
+    answer(&mut run, Ok("CONFLICT: in f"));
+    assert!(
+        matches!(brief(&run, Stage::Work).job, Job::Agent { data: Some(data), .. } if data.contains("CONFLICT: in f"))
+    );
+    for result in [Ok(""), Ok(""), Err("dirty"), Err("dirty"), Err("dirty")] {
+        answer(&mut run, result);
+    }
+    assert_eq!(run.outcome(), Outcome::Failed);
+    run.retry(DateTime::UNIX_EPOCH);
+    assert_eq!((answer(&mut run, Ok("")).as_str(), run.outcome()), ("b merge", Outcome::Done));
+}
+
+#[test]
 fn conditions_skip_a_branch_and_a_value_is_never_read_as_a_reference() {
     let mut run = graph(json!({
         "a": {"ask": "{{ Topic }}?", "optional": true},

@@ -2,7 +2,8 @@
 
 /// `header` must be the topmost `Authentication-Results`. A sender can write any number of them beneath that.
 pub fn proves(header: &str, authserv_id: &str, address: &str) -> bool {
-    let (plain, domain) = (without_asides(header).to_lowercase(), address.rsplit('@').next());
+    let plain = Vec::from_iter(without_asides(header).split_whitespace()).join(" ").to_lowercase();
+    let (plain, domain) = (plain.replace(" =", "=").replace("= ", "=").replace("/1=", "="), address.rsplit('@').next());
     let mut results = plain.split(';').map(|result| result.split_whitespace().collect::<Vec<_>>());
     let ours = results.next().is_some_and(|words| words.first().is_some_and(|id| id.eq_ignore_ascii_case(authserv_id)));
     ours && results.any(|words| {
@@ -27,7 +28,10 @@ fn without_asides(header: &str) -> String {
             '\\' => _ = characters.next(),
             '"' if depth == 0 => quoted = !quoted,
             '(' if !quoted => depth += 1,
-            ')' if !quoted => depth = depth.saturating_sub(1),
+            ')' if !quoted => {
+                depth = depth.saturating_sub(1);
+                plain.push(' ');
+            }
             _ if depth == 0 && !quoted => plain.push(character),
             ' ' | ';' | '\t' | '\r' | '\n' if quoted => plain.push('_'),
             _ if quoted => plain.push(character),
@@ -47,6 +51,7 @@ mod tests {
             ("mx.example; dmarc=pass (p=NONE) header.from=a.example", true),
             ("MX.example 1;\r\n dkim=fail header.d=x.example;\r\n\tDKIM=pass header.i=@a.example", true),
             ("mx.example; spf=pass (a; b) smtp.mailfrom=\"b=1@a.example\"", true),
+            ("mx.example; dkim/1 = pass(good)header.d = a.example", true),
             ("mx.example; auth=pass smtp.auth=me@a.example", true),
             ("mx.example; auth=pass smtp.auth=you@a.example", false),
             ("mx.example.org; dmarc=pass header.from=a.example", false),

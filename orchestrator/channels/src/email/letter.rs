@@ -9,6 +9,9 @@ use crate::{MailAccount, Media, MediaKind, Place, Received, Sender, message::dig
 /// The first, and the latest before these.
 const REFERENCES: usize = 10;
 const TEXT_CHARACTERS: usize = 60_000;
+/// How mail programs of various languages begin the subject of a forwarded mail.
+const FORWARDED: [&str; 12] =
+    ["fw:", "fwd:", "wg:", "tr:", "tr :", "rv:", "enc:", "i:", "doorst:", "vb:", "pd:", "转发"];
 
 pub struct Letter {
     pub received: Received,
@@ -69,7 +72,7 @@ pub fn read(raw: &[u8], account: &MailAccount, dated_after: i64) -> Result<Lette
     references.drain(references.len().min(1)..references.len().saturating_sub(REFERENCES).max(references.len().min(1)));
 
     let title = subject(mail.subject().unwrap_or_default());
-    let forwarded = ["fw:", "fwd:"].iter().any(|start| title.to_lowercase().starts_with(start));
+    let forwarded = FORWARDED.iter().any(|start| title.to_lowercase().starts_with(start));
     let body = body(&mail, !earlier.is_empty() && !forwarded);
     let text = if earlier.is_empty() && !title.is_empty() && !body.starts_with('/') {
         format!("Subject: {title}\n\n{body}")
@@ -154,12 +157,20 @@ fn without_history(text: &str) -> String {
     let quote = lines.split_off(
         lines.iter().rposition(|line| !line.starts_with('>') && !line.trim().is_empty()).map_or(0, |last| last + 1),
     );
-    // In any language, the line that introduces a quote ends in a colon. A long one is folded.
+    // In any language, what introduces a quote has a time or an address, and ends in a colon. A long one is folded.
+    let introduces = |line: &str| line.contains('@') || line.chars().filter(char::is_ascii_digit).count() >= 4;
     if quote.iter().any(|line| line.starts_with('>'))
-        && let Some(last) = lines.pop_if(|line| line.trim_end().ends_with([':', '：']))
-        && !last.starts_with("On ")
+        && lines.last().is_some_and(|line| line.trim_end().ends_with([':', '：']))
     {
-        lines.pop_if(|line| line.starts_with("On "));
+        let length = match lines[..] {
+            [.., first, last] if first.starts_with("On ") && introduces(first) && !last.starts_with("On ") => 2,
+            [.., last] => usize::from(introduces(last) || last.contains("wrote:")),
+            [] => 0,
+        };
+        if length == 0 {
+            lines.extend(quote);
+        }
+        lines.truncate(lines.len() - length);
     }
     lines.join("\n").trim().into()
 }
@@ -218,7 +229,8 @@ mod tests {
     fn only_the_history_at_a_replys_end_is_dropped() {
         for (text, new) in [
             ("Yes.\n\nOn Mon, A <a@a.example>\nwrote:\n\n> Well?\n>\n", "Yes."),
-            ("Ja.\nAm Montag schrieb A:\n> Nun?", "Ja."),
+            ("On it.\nAm Montag um 10:30 schrieb A:\n> Nun?", "On it."),
+            ("Translate this:\n> Nun?", "Translate this:\n> Nun?"),
             ("Yes.\n\nFrom: A\nSent: Monday\n\nWell?", "Yes."),
             ("> One?\nYes.\n> Two?\nNo.\n-- \nA", "> One?\nYes.\n> Two?\nNo."),
             ("Do this:", "Do this:"),

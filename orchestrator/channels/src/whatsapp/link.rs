@@ -54,7 +54,17 @@ struct Funnel(mpsc::Sender<Happening>);
 
 impl EventHandler for Funnel {
     fn handle_event(&self, event: Arc<Event>) {
-        let _ = self.0.try_send(Happening::Event(event));
+        // This cannot wait for room, so receipts and the like must not take the room of what is read.
+        let is_read = match &*event {
+            Event::Messages(batch) => !batch.hook_committed,
+            Event::Connected(_) | Event::Disconnected(_) | Event::GroupUpdate(_) => true,
+            Event::LoggedOut(_) | Event::TemporaryBan(_) | Event::ClientOutdated(_) | Event::StreamReplaced(_) => true,
+            Event::PairingQrCode(_) | Event::PairingCode(_) | Event::PairError(_) | Event::PairingCodeError(_) => true,
+            _ => false,
+        };
+        if is_read {
+            let _ = self.0.try_send(Happening::Event(event));
+        }
     }
 }
 

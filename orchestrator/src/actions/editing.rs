@@ -1,0 +1,78 @@
+//! The files that the owner edits from the dashboard. A save is checked first, and never overwrites a newer change.
+
+use std::io::ErrorKind;
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+use sha2::{Digest, Sha256};
+
+use super::{Actions, Reply};
+use crate::{
+    config::{INSTRUCTIONS_BYTES, private_dir, read_text, write_private},
+    confined::Folder,
+    names::{GroupName, choice},
+    refusal::{Kind, refuse},
+    store::Db,
+};
+
+const MEMORY: &str = "MEMORY.md";
+
+choice! {
+    Editable { Instructions, Memory, Settings }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Draft {
+    pub group: GroupName,
+    pub file: Editable,
+    pub text: String,
+    /// The version that the text was made from.
+    pub version: String,
+}
+
+impl Actions {
+    pub fn draft(&self, group: &GroupName, file: Editable) -> anyhow::Result<Draft> {
+        let home = self.groups.home();
+        let text = match file {
+            Editable::Instructions => read_text(&home.group(group).join("AGENTS.md"))?.unwrap_or_default(),
+            Editable::Settings => read_text(&home.group_file(group))?.unwrap_or_default(),
+            Editable::Memory => {
+                match Folder::open(&home.workspace(group)).and_then(|folder| folder.read(MEMORY.as_ref(), 1 << 20)) {
+                    Ok(bytes) => {
+                        creel_protocol::text::decode(&bytes).unwrap_or_else(|_| String::from_utf8_lossy(&bytes).into())
+                    }
+                    Err(error) if error.kind() == ErrorKind::NotFound => String::new(),
+                    Err(error) => refuse!(Conflict, "{MEMORY} cannot be read: {error}."),
+                }
+            }
+        };
+        Ok(Draft { group: group.clone(), file, version: hex::encode(&Sha256::digest(&text)[..12]), text })
+    }
+
+    pub(super) fn save_file(&self, db: &Db, Draft { group, file, text, version }: &Draft) -> anyhow::Result<Reply> {
+        let (home, text) = (self.groups.home(), text.replace("\r\n", "\n"));
+        if self.draft(group, *file)?.version != *version {
+            refuse!(Conflict, "The file has changed since you opened it, so nothing was saved.");
+        }
+        if text.len() > INSTRUCTIONS_BYTES {
+            refuse!(TooLarge, "It may have at most 100 KB.");
+        }
+        match file {
+            Editable::Instructions => write_private(&home.group(group).join("AGENTS.md"), &text)?,
+            Editable::Settings => {
+                self.groups.check(&text).map_err(|error| Kind::Invalid.because(format!("{error:#}")))?;
+                write_private(&home.group_file(group), if text.is_empty() { "\n" } else { &text })?;
+                db.wake(group);
+            }
+            Editable::Memory => {
+                private_dir(&home.workspace(group))?;
+                let (folder, draft) = (Folder::open(&home.workspace(group))?, ".MEMORY.md.draft");
+                folder
+                    .put(draft.as_ref(), text.as_bytes())
+                    .and_then(|()| folder.move_to(draft.as_ref(), &folder, MEMORY))?;
+            }
+        }
+        Ok(Reply::done("Saved."))
+    }
+}
