@@ -103,7 +103,7 @@ composer?.addEventListener("change", () => {
 });
 
 for (const nav of document.querySelectorAll("nav")) {
-  const here = [...nav.querySelectorAll("a")].filter((link) => location.pathname.startsWith(link.pathname));
+  const here = [...nav.querySelectorAll("a")].filter((link) => location.pathname.replace(/^\/webhooks/, "/tasks").startsWith(link.pathname));
   here.at(-1)?.setAttribute("aria-current", "page");
 }
 

@@ -70,6 +70,10 @@ for name, width, height, scheme in [("wide", 1280, 860, "light"), ("narrow", 390
         assert browser.execute_script("return document.documentElement.scrollWidth") <= width, f"{path} is too wide"
 screen(1280, 860, "light")
 
+visit("/groups/main/network")
+shows("refused.invalid")
+visit("/audit")
+shows("configure budget_money: 50")
 visit("/")
 press("Approve")
 until(lambda: "asks for this" not in text())

@@ -26,6 +26,7 @@ async fn in_chromium_the_owner_signs_in_approves_chats_edits_and_pauses_and_mark
         false => obey(seen),
     });
     let creel = Creel::started(Some(&model.await), "").await;
+    creel.write("groups/main/group.toml", "network = 'none'\n");
     creel.ask("main", "hello").await;
     creel.ask("main", &bash("echo text > notes.md; curl -s http://refused.invalid; ls")).await;
     for group in ["family", "research"] {

@@ -44,6 +44,10 @@ impl<T: DeserializeOwned, S: Send + Sync> FromRequest<S> for Body<T> {
         })?;
         let text =
             creel_protocol::text::decode(&bytes).map_err(|_| Kind::Invalid.because("The body is not UTF-8 text."))?;
+        // Serde would read a list as the fields in their order.
+        if text.trim_start().starts_with('[') {
+            return Err(Kind::Invalid.because("The body must be a JSON object.").into());
+        }
         Ok(Self(
             serde_json::from_str(&text)
                 .map_err(|error| Kind::Invalid.because(format!("The JSON body is wrong: {error}")))?,

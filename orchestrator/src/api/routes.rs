@@ -1,5 +1,7 @@
 //! Every route, with its description. Most are an action and nothing else.
 
+use std::collections::BTreeMap;
+
 use axum::{
     Json,
     extract::State,
@@ -7,7 +9,7 @@ use axum::{
 };
 use schemars::JsonSchema;
 use serde::{Deserialize, de::DeserializeOwned};
-use serde_json::{Value, json};
+use serde_json::{Map, Value, json};
 
 use super::{
     Accepted, Api, ChatEvent, Log, NewMessage, SignIn,
@@ -24,6 +26,7 @@ use crate::{
     },
     config::GroupEdit,
     names::{ChatId, GroupName},
+    refusal::Kind,
     store::{Approval, AuditEntry, DayUsage, Trail, WorkflowCall},
 };
 
@@ -84,7 +87,10 @@ pub(super) fn all() -> Routes {
         .takes::<mcp::Request>()
         .gives_as(200, "application/json", object())
         .gives_as(202, "text/plain", text());
-    let any = async |State(api): State<Api>, Body(action)| api.reply(action).await;
+    let any = async |State(api): State<Api>, Body(action): Body<BTreeMap<String, Map<String, Value>>>| {
+        let wrong = |error| Kind::Invalid.because(format!("The JSON body is wrong: {error}"));
+        api.reply(serde_json::from_value(json!(action)).map_err(wrong)?).await
+    };
     routes.add(POST, "/api/v1/actions", "Any action, as the owner", any).takes::<Action>().gives_as(
         200,
         "application/json",
@@ -159,11 +165,8 @@ pub(super) fn all() -> Routes {
     routes.on(POST, "tasks/{id}/resume", "Resume a task", |id| ResumeTask { id: Some(id) }).gives::<TaskView>(200);
     routes.on(POST, "tasks/{id}/run", "Run a task now", |id| RunTask { id }).gives::<Done>(200);
 
-    routes.listing("webhooks", "List the webhooks", |filter| ListWebhooks { group: filter.group.clone() }).lists::<Vec<
-        WebhookView,
-    >>(
-        "webhooks"
-    );
+    let webhooks = |filter: &Filter| ListWebhooks { group: filter.group.clone() };
+    routes.listing("webhooks", "List the webhooks", webhooks).lists::<Vec<WebhookView>>("webhooks");
     routes
         .creating::<NewWebhook>("webhooks", "Make a webhook, and get its secret", AddWebhook)
         .gives::<WebhookView>(201);

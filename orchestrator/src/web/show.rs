@@ -3,7 +3,9 @@
 use chrono::{DateTime, Utc};
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 
-use crate::store::{InputState, PastTurn, Role};
+use serde_json::{Map, Value};
+
+use crate::store::{AuditEntry, InputState, PastTurn, Role};
 
 pub trait Time {
     fn ago(&self) -> String;
@@ -86,6 +88,25 @@ pub trait Word: std::fmt::Debug {
 
 impl Word for InputState {}
 impl Word for Role {}
+
+impl AuditEntry {
+    /// The action's name, and those of its fields that say anything.
+    pub fn in_words(&self) -> (String, Vec<String>) {
+        fn fields(key: &str, value: &Value) -> Vec<String> {
+            match value {
+                Value::Null => Vec::new(),
+                Value::Array(items) => items.iter().flat_map(|item| fields(key, item)).collect(),
+                Value::Object(own) => own.iter().flat_map(|(name, value)| fields(format!("{key} {name}").trim(), value)).collect(),
+                Value::String(text) => vec![format!("{key}: {text}")],
+                other => vec![format!("{key}: {other}")],
+            }
+        }
+        match serde_json::from_str::<Map<_, _>>(&self.action).ok().and_then(|action| action.into_iter().next()) {
+            Some((name, value)) => (name.replace('_', " "), fields("", &value)),
+            None => (String::new(), vec![self.action.clone()]),
+        }
+    }
+}
 
 impl PastTurn {
     pub fn tokens(&self) -> u64 {
