@@ -5,7 +5,7 @@ FEATURES ?= $(shell scripts/features.sh)
 # No step of a build may read standard input: `make run` hands it to the chat.
 CARGO := </dev/null cargo
 
-.PHONY: run up install build runner image tools test bench recall soak lint
+.PHONY: run up install build runner image tools test test-tools test-programs bench recall soak style lint
 .NOTPARALLEL:
 
 run: image build
@@ -28,7 +28,7 @@ build: runner
 
 # The runner is static, so that it starts in any Linux image.
 runner: tools
-	@$(CARGO) rustc --locked --profile runner --package creel-runner -- \
+	@RUSTC_WORKSPACE_WRAPPER='' $(CARGO) rustc --locked --profile runner --package creel-runner -- \
 		-C target-feature=+crt-static -C relocation-model=static
 	@install -D $(TARGET)/runner/creel-runner $(DIST)/creel-runner
 
@@ -39,13 +39,18 @@ tools:
 	@command -v cargo >/dev/null || { echo "Creel is built with Rust 1.95 or later. Install it with rustup." >&2; exit 1; }
 	@scripts/need.sh cc:build-essential
 
-test: image runner
+# The tests mostly wait for Docker, so more of them run at once than a small machine has cores.
+test: test-tools test-programs
+	$(CARGO) test --locked --workspace --all-features --no-fail-fast -- --test-threads 4
+
+test-tools: image
 	@scripts/test-tools.sh </dev/null
+
+test-programs: runner
 	$(CARGO) build --locked --workspace --all-features --all-targets
-	$(CARGO) test --locked --workspace --all-features --no-fail-fast
 
 bench: image build
-	@$(CARGO) run --locked --release --package creel-tests --bin bench
+	@$(CARGO) run --locked --release --package creel-tests --bin bench -- $(PARTS)
 
 recall: build
 	@python3 -m venv target/tools/recall
@@ -55,8 +60,10 @@ recall: build
 soak: image build
 	@$(CARGO) run --locked --release --package creel-tests --bin soak
 
-lint: tools
+lint: tools style
+	$(CARGO) clippy --locked --workspace --all-features --all-targets -- --deny warnings
+
+style:
 	@scripts/need.sh shellcheck
 	$(CARGO) fmt --all --check
-	$(CARGO) clippy --locked --workspace --all-features --all-targets -- --deny warnings
 	shellcheck .ci/run compose/*.sh images/*.sh scripts/*.sh orchestrator/src/workflow/git.sh
