@@ -11,9 +11,8 @@ use creel_protocol::{
     ConversationId, Input, TurnId,
     mailbox::{self, CLOSE},
     sandbox,
-    watch::Watcher,
 };
-use tokio::task::JoinSet;
+use tokio::{sync::Notify, task::JoinSet};
 
 use crate::{
     link::{Link, Outbox},
@@ -25,12 +24,8 @@ use crate::{
 const WARM_TRANSCRIPTS: usize = 4;
 
 /// Returns once `_close` has come and the running turns have ended.
-pub async fn run() -> anyhow::Result<()> {
+pub async fn run(bell: &Notify) -> anyhow::Result<()> {
     let input = Path::new(sandbox::INPUT);
-    let watch = Watcher::default().watch(input);
-    if let Some(warning) = watch.warning() {
-        log!("{warning}");
-    }
     let outbox = Outbox::open(Path::new(sandbox::OUTPUT)).context("cannot open the mailbox")?;
     let mut dispatch = Dispatch { outbox, links: HashMap::new(), running: JoinSet::new(), warm: VecDeque::new() };
     let mut seen = HashSet::new();
@@ -54,7 +49,7 @@ pub async fn run() -> anyhow::Result<()> {
         tokio::select! {
             biased;
             Some(ended) = dispatch.running.join_next() => dispatch.retire(ended?),
-            () = watch.changed() => {}
+            () = bell.notified() => {}
         }
     }
 }

@@ -16,6 +16,7 @@ use hyper_util::rt::TokioIo;
 use tokio::{
     io::{AsyncBufReadExt, AsyncWriteExt, BufReader},
     net::{TcpListener, TcpStream, UnixStream},
+    sync::Notify,
     time::{sleep, timeout},
 };
 
@@ -31,7 +32,7 @@ async fn connect() -> io::Result<UnixStream> {
     UnixStream::connect(Path::new(GATEWAY).join(GATEWAY_SOCKET)).await
 }
 
-/// Waits out a restart of the orchestrator. If it never returns, [`orphaned`] ends the runner.
+/// Waits out a restart of the orchestrator. If it never returns, [`hold_lifeline`] ends the runner.
 async fn connect_patiently() -> UnixStream {
     loop {
         match connect().await {
@@ -75,12 +76,18 @@ async fn send_over(stream: UnixStream, mut request: Request<Full<Bytes>>) -> hyp
     sender.send_request(request).await
 }
 
-/// Returns once the orchestrator has been away for `limit`.
-pub async fn orphaned(limit: Duration) {
+/// Rings `bell` when there may be mail. Returns once the orchestrator has been away for `limit`.
+pub async fn hold_lifeline(bell: &Notify, limit: Duration) {
     while let Ok(stream) = timeout(limit, connect_patiently()).await {
         let mut request = Request::default();
         *request.uri_mut() = hyper::Uri::from_static(LIFELINE_PATH);
-        let _ = send_over(stream, request).await;
+        if let Ok(mut rings) = send_over(stream, request).await {
+            // Mail may have come while the line was down.
+            bell.notify_one();
+            while let Some(Ok(_)) = rings.frame().await {
+                bell.notify_one();
+            }
+        }
         sleep(RECONNECT_INTERVAL).await;
     }
 }

@@ -69,9 +69,10 @@ fn serve(orphan_timeout: Duration) -> anyhow::Result<()> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let result = runtime.block_on(async {
         gateway::forward_loopback().await?;
+        let bell = tokio::sync::Notify::new();
         tokio::select! {
-            result = dispatch::run() => result,
-            () = gateway::orphaned(orphan_timeout) => anyhow::bail!("no orchestrator for {orphan_timeout:?}"),
+            result = dispatch::run(&bell) => result,
+            () = gateway::hold_lifeline(&bell, orphan_timeout) => anyhow::bail!("no orchestrator for {orphan_timeout:?}"),
         }
     });
     // A search that was interrupted may still be walking a tree.

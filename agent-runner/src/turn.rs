@@ -35,7 +35,7 @@ pub async fn run(turn: Turn, warm: Option<Transcript>, link: Link) -> Option<Tra
     match &end.outcome {
         Outcome::Failed(notice) => log!("turn {id} failed: {notice}"),
         Outcome::Stopped => log!("turn {id} was stopped"),
-        Outcome::Answered(_) | Outcome::Ran(_) => log!("turn {id} ended"),
+        Outcome::Answered(_) | Outcome::Ran(_) => {}
     }
     link.end(end).await;
     transcript.filter(|_| worth_keeping)

@@ -30,7 +30,19 @@ macro_rules! serde_as_text {
 }
 pub(crate) use serde_as_text;
 
+/// With the words that an error calls it by, the name is a plain [`slug`].
 macro_rules! name_type {
+    ($(#[$doc:meta])* $name:ident, $what:literal) => {
+        name_type! { $(#[$doc])* $name }
+
+        impl FromStr for $name {
+            type Err = String;
+
+            fn from_str(text: &str) -> Result<Self, String> {
+                slug(text, $what).map(Self)
+            }
+        }
+    };
     ($(#[$doc:meta])* $name:ident) => {
         $(#[$doc])*
         #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -213,60 +225,28 @@ fn on_a_channel(text: &str, what: &str) -> Result<Arc<str>, String> {
 
 name_type! {
     /// A webhook, which is also the last part of its path.
-    HookName
-}
-
-impl FromStr for HookName {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        slug(text, "a webhook").map(Self)
-    }
+    HookName, "a webhook"
 }
 
 name_type! {
     /// An outside API that `creel.toml` defines.
-    ServiceName
-}
-
-impl FromStr for ServiceName {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        slug(text, "a service").map(Self)
-    }
+    ServiceName, "a service"
 }
 
 name_type! {
     /// A workflow, which is also its file's name.
-    WorkflowName
-}
-
-impl FromStr for WorkflowName {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        slug(text, "a workflow").map(Self)
-    }
+    WorkflowName, "a workflow"
 }
 
 name_type! {
     /// One of a workflow's inputs.
-    InputName
+    InputName, "an input"
 }
 
 impl InputName {
     /// The input that holds a webhook's body.
     pub fn payload() -> Self {
         Self("payload".into())
-    }
-}
-
-impl FromStr for InputName {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        slug(text, "an input").map(Self)
     }
 }
 

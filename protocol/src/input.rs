@@ -1,6 +1,7 @@
 //! What the orchestrator puts in `input/`.
 
 use serde::{Deserialize, Serialize};
+use serde_json::{Value, value::RawValue};
 
 use crate::{CallNumber, ConversationId, Kit, Seq, Skill, TurnId};
 
@@ -139,8 +140,31 @@ pub struct Briefing {
 pub struct ToolSpec {
     pub name: String,
     pub description: String,
-    /// A JSON Schema for the arguments.
-    pub schema: serde_json::Value,
+    pub schema: Schema,
+}
+
+impl ToolSpec {
+    /// About what it adds to a request.
+    pub fn bytes(&self) -> usize {
+        self.name.len() + self.description.len() + self.schema.0.get().len()
+    }
+}
+
+/// The JSON Schema of a tool's arguments. It stays text, since each turn only passes it on.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(transparent)]
+pub struct Schema(Box<RawValue>);
+
+impl From<Value> for Schema {
+    fn from(schema: Value) -> Self {
+        Self(serde_json::value::to_raw_value(&schema).unwrap_or_default())
+    }
+}
+
+impl PartialEq for Schema {
+    fn eq(&self, other: &Self) -> bool {
+        self.0.get() == other.0.get()
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

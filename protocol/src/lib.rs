@@ -7,12 +7,11 @@ pub mod mailbox;
 mod output;
 pub mod sandbox;
 pub mod text;
-pub mod watch;
 
 pub use ids::{CallNumber, ConversationId, Seq, TurnId};
 pub use input::{
     AgentJob, Answer, Api, Briefing, ChatMessage, Enclosed, Enclosures, Engine, Errand, Input, Job, Model, Quote,
-    ScriptJob, Source, ToolSpec, Turn,
+    Schema, ScriptJob, Source, ToolSpec, Turn,
 };
 pub use kit::{Kit, LOCAL_TOOLS, McpServer, Rule, Search, SearchEngine, Skill};
 pub use output::{Exit, Outcome, Output, Progress, Request, ScriptResult, TurnEnd};

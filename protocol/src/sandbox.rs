@@ -17,7 +17,8 @@ pub const HOME: &str = "/home/agent";
 pub const GATEWAY_SOCKET: &str = "gateway.sock";
 /// The loopback address that the runner forwards to the gateway.
 pub const GATEWAY_ADDRESS: &str = "127.0.0.1:7421";
-/// A gateway route that never answers. The runner holds it open to learn, without polling, when the orchestrator goes.
+/// A gateway route whose reply never ends. A byte of it says that `input/` has changed, and its end that the
+/// orchestrator has gone. So a runner needs no inotify instance, of which a user has only 128 by default.
 pub const LIFELINE_PATH: &str = "/lifeline";
 /// Names the turn that a model call belongs to.
 pub const TURN_HEADER: &str = "x-creel-turn";

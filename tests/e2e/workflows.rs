@@ -127,7 +127,10 @@ async fn a_feature_is_planned_built_side_by_side_sent_back_and_merged_across_a_r
     assert_eq!(json!([run["steps"][2]["round"], run["steps"][3]["round"]]), json!([1, 1]));
     assert_eq!(creel.read("groups/dev/workspace/started"), "ran\n");
     let state = creel
-        .ask("dev", "/sh cd project; cat shared; git log --format=%s; git branch --list 'creel/*' | wc -l; git status --short")
+        .ask(
+            "dev",
+            "/sh cd project; cat shared; git log --format=%s; git branch --list 'creel/*' | wc -l; git status --short",
+        )
         .await;
     assert_eq!(state, "both\nbuild.slow: Build slow\nbuild.quick: Build quick\nfirst\n0");
     let waited = waiting.wait_with_output().await.unwrap();

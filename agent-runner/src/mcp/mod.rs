@@ -92,7 +92,11 @@ pub async fn tools(configs: &BTreeMap<String, McpServer>) -> (Vec<Tool>, Vec<Str
             fields.insert("type".into(), "object".into());
             fields.entry("properties").or_insert(json!({}));
             let description = clip(&description.unwrap_or_default(), 2000).into_owned();
-            tools.push(Tool { spec: ToolSpec { name, description, schema }, own_name, server: Arc::clone(server) });
+            tools.push(Tool {
+                spec: ToolSpec { name, description, schema: schema.into() },
+                own_name,
+                server: Arc::clone(server),
+            });
         }
     }
     (tools, faults)

@@ -41,22 +41,11 @@ pub trait Assembler: Default {
 }
 
 pub async fn call(model: &Model, prompt: Prompt<'_>, link: &Link) -> Result<Reply, Fault> {
-    let mut request = match model.api {
-        Api::Anthropic => anthropic::request(model, &prompt),
-        Api::OpenAi => openai::request(model, &prompt),
+    let body = match model.api {
+        Api::Anthropic => serde_json::to_vec(&anthropic::request(model, &prompt)),
+        Api::OpenAi => serde_json::to_vec(&openai::request(model, &prompt)),
     };
-    if let Some(fields) = request.as_object_mut() {
-        fields.retain(|key, _| key != "tools" || !prompt.tools.is_empty());
-        match (&model.effort, model.api) {
-            (Some(effort), Api::Anthropic) => {
-                fields.shift_insert(0, "output_config".into(), serde_json::json!({"effort": effort}))
-            }
-            (Some(effort), Api::OpenAi) => fields.shift_insert(0, "reasoning_effort".into(), effort.as_str().into()),
-            (None, _) => None,
-        };
-    }
-    let (body, quiet) = (Bytes::from(request.to_string()), prompt.quiet);
-    drop(request);
+    let (body, quiet) = (Bytes::from(body.map_err(|error| Fault::Lasting(error.to_string()))?), prompt.quiet);
     let most_attempts = if model.fallback.is_some() { ATTEMPTS_BEFORE_FALLBACK } else { MAX_ATTEMPTS };
     let (mut attempts, mut waited) = (0, Duration::ZERO);
     loop {

@@ -10,7 +10,7 @@ pub mod memory;
 mod openai;
 pub mod prompt;
 
-use creel_protocol::{AgentJob, CallNumber, ChatMessage, Errand, Outcome, Progress, Source};
+use creel_protocol::{AgentJob, CallNumber, ChatMessage, Errand, Outcome, Progress, Source, ToolSpec};
 use fault::Fault;
 use futures_util::{StreamExt, stream::FuturesUnordered};
 
@@ -47,7 +47,7 @@ pub async fn run(mut job: AgentJob, transcript: &mut Transcript, link: &Link) ->
     };
     let fixed = system.instructions.len()
         + system.memory.as_ref().map_or(0, String::len)
-        + serde_json::to_vec(toolbox.specs())?.len();
+        + toolbox.specs().iter().map(ToolSpec::bytes).sum::<usize>();
     let awaited = job.messages.iter().any(|message| !message.overheard && message.source != Source::Creel);
     let mut offered = std::mem::take(&mut job.messages);
     let mut repairs = Vec::new();

@@ -6,6 +6,8 @@ pub mod rules;
 mod search;
 mod web;
 
+use std::sync::LazyLock;
+
 use anyhow::{Context, bail, ensure};
 use creel_protocol::{AgentJob, Answer, CallNumber, Search, ToolSpec, text::one_line};
 pub use files::image;
@@ -24,6 +26,10 @@ const RESULT_BYTES: usize = 30_000;
 const STEP_BYTES: usize = 80_000;
 const CHANGING: [&str; 3] = ["bash", "write", "edit"];
 const READING: [&str; 3] = ["read", "glob", "grep"];
+
+static LOCAL: LazyLock<Vec<ToolSpec>> = LazyLock::new(|| {
+    [bash::spec()].into_iter().chain(files::specs()).chain(search::specs()).chain(web::specs()).collect()
+});
 
 /// The room for each result when a reply makes `calls` calls.
 pub fn result_limit(calls: usize) -> usize {
@@ -52,11 +58,7 @@ impl<'a> Toolbox<'a> {
     pub async fn new(job: &mut AgentJob, link: &'a Link) -> Self {
         let (kit, host_tools) = (&job.kit, std::mem::take(&mut job.host_tools));
         let (mcp, faults) = if kit.read_only { Default::default() } else { mcp::tools(&kit.mcp).await };
-        let local = [bash::spec()]
-            .into_iter()
-            .chain(files::specs())
-            .chain(search::specs())
-            .chain(web::specs(kit.search.is_some()));
+        let local = LOCAL.iter().filter(|spec| spec.name != "web_search" || kit.search.is_some()).cloned();
         let names = host_tools.iter().map(|spec| spec.name.clone()).collect();
         let mut specs: Vec<_> = local.chain(host_tools).chain(mcp.iter().map(|tool| tool.spec.clone())).collect();
         specs.retain(|spec| {
@@ -155,5 +157,5 @@ fn parse<T: DeserializeOwned>(arguments: Value) -> anyhow::Result<T> {
 
 fn spec(name: &str, description: &str, required: &[&str], properties: Value) -> ToolSpec {
     let schema = json!({"type": "object", "properties": properties, "required": required});
-    ToolSpec { name: name.into(), description: description.into(), schema }
+    ToolSpec { name: name.into(), description: description.into(), schema: schema.into() }
 }

@@ -27,10 +27,10 @@ pub struct Query {
     query: String,
 }
 
-pub fn specs(can_search: bool) -> impl Iterator<Item = ToolSpec> {
+pub fn specs() -> [ToolSpec; 2] {
     let fetch = super::spec("web_fetch", "Read a web page as Markdown.", &["url"], json!({"url": {"type": "string"}}));
     let search = super::spec("web_search", "Search the web.", &["query"], json!({"query": {"type": "string"}}));
-    [fetch].into_iter().chain(can_search.then_some(search))
+    [fetch, search]
 }
 
 fn encoded(text: &str) -> String {

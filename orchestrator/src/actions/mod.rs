@@ -18,6 +18,7 @@ mod receive;
 mod reply;
 mod sending;
 mod status;
+mod task_view;
 mod tasks;
 mod teams;
 mod tools;
@@ -38,7 +39,8 @@ pub use groups::GroupView;
 pub use receive::{Incoming, MAX_TEXT_BYTES, Wake};
 pub use reply::Reply;
 pub use status::Status;
-pub use tasks::{TaskFields, TaskState, TaskView, preview, view as task_view};
+pub use task_view::{TaskState, TaskView, preview, view as task_view};
+pub use tasks::TaskFields;
 pub use tools::{outside_tools, parse as parse_tool, tool_for, tools_of};
 pub use webhooks::{Delivery, MAX_PAYLOAD_BYTES, NewWebhook, Proof, WebhookView};
 pub use workflows::{RunView, StepState, StepView, Workflows};
@@ -159,8 +161,8 @@ impl Actions {
 
             Action::AddTask(fields) => self.add_task(db, caller, group, fields),
             Action::EditTask { id, set } => self.edit_task(db, caller, *id, set),
-            Action::ListTasks { .. } => tasks::list(db, caller.scope(action.group())),
-            Action::ShowTask { id } => tasks::show(db, &db.task(*id)?),
+            Action::ListTasks { .. } => task_view::list(db, caller.scope(action.group())),
+            Action::ShowTask { id } => task_view::show(db, &db.task(*id)?),
             Action::PauseTask { id } => tasks::set_paused(db, caller, *id, true),
             Action::ResumeTask { id } => tasks::set_paused(db, caller, *id, false),
             Action::RunTask { id } => self.run_task(db, *id),
@@ -172,9 +174,9 @@ impl Actions {
                 let hooks = db.webhooks(caller.scope(action.group()))?.into_iter();
                 hooks.map(|hook| self.webhook_view(db, hook, 1)).collect::<Result<_, _>>().map(Reply::Webhooks)
             }
-            Action::ShowWebhook { name } => {
-                self.webhook_view(db, db.webhook(name)?, tasks::SHOWN_RUNS).map(|view| Reply::Webhook(Box::new(view)))
-            }
+            Action::ShowWebhook { name } => self
+                .webhook_view(db, db.webhook(name)?, task_view::SHOWN_RUNS)
+                .map(|view| Reply::Webhook(Box::new(view))),
             Action::RotateWebhook { name } => self.give_new_secret(db, db.webhook(name)?),
             Action::RemoveWebhook { name } => {
                 db.remove_webhook(name).map(|()| Reply::done(format!("Removed `{name}`.")))

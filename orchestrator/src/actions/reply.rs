@@ -6,7 +6,7 @@ use chrono::{DateTime, Timelike, Utc};
 use creel_protocol::text::one_line;
 use serde::{Deserialize, Serialize};
 
-use super::{configure::ChatView, groups::GroupView, status::Status, tasks::TaskView, webhooks::WebhookView};
+use super::{configure::ChatView, groups::GroupView, status::Status, task_view::TaskView, webhooks::WebhookView};
 use crate::{
     config::{Money, Zone},
     store::{Approval, AuditEntry, DayUsage, Owner, PastRun, Spent, Work},

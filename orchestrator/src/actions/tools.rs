@@ -69,7 +69,7 @@ pub fn tool_for<T: schemars::JsonSchema>(name: &str) -> ToolSpec {
     ToolSpec {
         name: name.into(),
         description: schema["description"].as_str().unwrap_or_default().into(),
-        schema: plain(&schema),
+        schema: plain(&schema).into(),
     }
 }
 
@@ -78,16 +78,24 @@ pub(super) static ALL: LazyLock<Vec<ToolSpec>> = LazyLock::new(|| {
     let specs = schema["oneOf"].as_array().into_iter().flatten().filter_map(|variant| {
         let (name, arguments) = variant["properties"].as_object()?.iter().next()?;
         let description = variant["description"].as_str().unwrap_or_default().replace('\n', " ");
-        Some(ToolSpec { name: name.clone(), description, schema: plain(arguments) })
+        Some(ToolSpec { name: name.clone(), description, schema: plain(arguments).into() })
     });
     specs.collect()
 });
 
 pub fn tools_of(group: &GroupName) -> Vec<ToolSpec> {
-    let offered = |name| FOR_EVERY_GROUP.contains(&name) || (group.is_main() && FOR_MAIN.contains(&name));
+    static OF_MAIN: LazyLock<Vec<ToolSpec>> = LazyLock::new(|| offered(true));
+    static OF_OTHERS: LazyLock<Vec<ToolSpec>> = LazyLock::new(|| offered(false));
+    if group.is_main() { OF_MAIN.clone() } else { OF_OTHERS.clone() }
+}
+
+fn offered(to_main: bool) -> Vec<ToolSpec> {
+    let offered = |name| FOR_EVERY_GROUP.contains(&name) || (to_main && FOR_MAIN.contains(&name));
     let mut specs: Vec<_> = ALL.iter().filter(|spec| offered(spec.name.as_str())).cloned().collect();
-    for spec in specs.iter_mut().filter(|spec| !group.is_main() || spec.name == "memory_search") {
-        spec.schema["properties"].as_object_mut().map(|arguments| arguments.shift_remove("group"));
+    for spec in specs.iter_mut().filter(|spec| !to_main || spec.name == "memory_search") {
+        let mut schema = json!(spec.schema);
+        schema["properties"].as_object_mut().map(|arguments| arguments.shift_remove("group"));
+        spec.schema = schema.into();
     }
     specs
 }
@@ -128,11 +136,15 @@ mod tests {
     fn every_tool_has_a_description_and_plainly_typed_arguments() {
         let tools = tools_of(&GroupName::main());
         let schema = json!({"type": "object", "properties": {"path": {"type": "string"}, "text": {"type": "string"}}, "required": ["path"]});
-        assert_eq!(tools.iter().find(|tool| tool.name == "send_file").unwrap().schema, schema);
+        assert_eq!(tools.iter().find(|tool| tool.name == "send_file").unwrap().schema, schema.into());
         for tool in tools {
             assert!(!tool.description.is_empty(), "{}", tool.name);
             assert!(
-                tool.schema["properties"].as_object().unwrap().values().all(|property| property["type"].is_string()),
+                json!(tool.schema)["properties"]
+                    .as_object()
+                    .unwrap()
+                    .values()
+                    .all(|property| property["type"].is_string()),
                 "{tool:?}"
             );
         }

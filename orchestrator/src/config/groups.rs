@@ -19,6 +19,8 @@ const GROUP_TOML: &str = include_str!("../../embedded/groups/main/group.toml");
 const MAIN_INSTRUCTIONS: &str = include_str!("../../embedded/groups/main/AGENTS.md");
 const GLOBAL_INSTRUCTIONS: &str = include_str!("../../embedded/groups/global/AGENTS.md");
 pub const INSTRUCTIONS_BYTES: usize = 100_000;
+/// Up to this many bound chats, each message has every group's file read.
+const FEW_CHATS: usize = 100;
 const SAVING_TIME: std::time::Duration = std::time::Duration::from_secs(2);
 
 #[derive(Clone)]
@@ -53,12 +55,14 @@ pub struct Groups {
     home: Home,
     /// Each group's last good file.
     good: Arc<Mutex<HashMap<GroupName, Parsed>>>,
+    /// Where to look first for a chat's group.
+    known_owners: Arc<Mutex<BTreeMap<ChatId, GroupName>>>,
 }
 
 impl Groups {
     /// Makes `global` and `main` if they are missing.
     pub fn open(home: &Home) -> anyhow::Result<Self> {
-        let groups = Self { home: home.clone(), good: Arc::default() };
+        let groups = Self { home: home.clone(), good: Arc::default(), known_owners: Arc::default() };
         if !home.global().exists() {
             create_folder(&home.global(), &[("AGENTS.md", GLOBAL_INSTRUCTIONS)])?;
         }
@@ -89,9 +93,16 @@ impl Groups {
     }
 
     pub fn names(&self) -> anyhow::Result<Vec<GroupName>> {
-        let folders = creel_protocol::mailbox::names(&self.home.groups()).context("cannot list the groups")?;
-        let mut names: Vec<GroupName> =
-            folders.iter().flat_map(|folder| folder.parse()).filter(|name| self.exists(name)).collect();
+        let mut names = Vec::new();
+        for entry in fs::read_dir(self.home.groups()).context("cannot list the groups")? {
+            let entry = entry.context("cannot list the groups")?;
+            let Ok(name) = entry.file_name().to_string_lossy().parse::<GroupName>() else { continue };
+            // The listing says this for nothing. Only a link, or a name in other letters, needs a look of its own.
+            let plain = entry.file_name() == name.as_str() && entry.file_type().is_ok_and(|kind| kind.is_dir());
+            if plain || self.exists(&name) {
+                names.push(name);
+            }
+        }
         names.sort();
         names.dedup();
         Ok(names)
@@ -156,8 +167,17 @@ impl Groups {
         Ok(owners.into_iter().filter_map(|(chat, owner)| Some((chat, owner?))).collect())
     }
 
+    /// Among many chats, one stays with the group that it was last found in for as long as that group lists it.
     pub fn owner_of(&self, chat: &ChatId) -> anyhow::Result<Option<GroupName>> {
-        Ok(self.bindings()?.remove(&chat.whole()))
+        let (chat, lock) = (chat.whole(), || self.known_owners.lock().unwrap_or_else(PoisonError::into_inner));
+        let known = lock().get(&chat).cloned();
+        if known.as_ref().is_some_and(|name| self.load(name).is_ok_and(|group| group.settings.chats.contains(&chat))) {
+            return Ok(known);
+        }
+        let owners = self.bindings()?;
+        let owner = owners.get(&chat).cloned();
+        *lock() = if owners.len() > FEW_CHATS { owners } else { BTreeMap::new() };
+        Ok(owner)
     }
 
     /// `wanted` if it is the group's, and else the group's first chat, and else its local one.
@@ -259,6 +279,26 @@ fn create_folder(folder: &Path, files: &[(&str, &str)]) -> anyhow::Result<()> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn among_many_chats_one_that_is_moved_or_unbound_by_hand_is_seen_at_once() {
+        let dir = tempfile::tempdir().unwrap();
+        let (home, main, other) = (Home::open(dir.path()).unwrap(), GroupName::main(), "other".parse().unwrap());
+        let groups = Groups::open(&home).unwrap();
+        groups.create(&other).unwrap();
+        let bind = |group: &GroupName, chats: std::ops::Range<usize>| {
+            let chats: Vec<_> = chats.map(|number| format!("telegram:{number}")).collect();
+            fs::write(home.group_file(group), format!("chats = {chats:?}")).unwrap();
+        };
+        let owner = || groups.owner_of(&"telegram:1".parse().unwrap()).unwrap();
+        bind(&main, 1..2 * FEW_CHATS);
+        assert_eq!([owner(), owner()], [Some(main.clone()), Some(main.clone())]);
+        bind(&main, 2..2 * FEW_CHATS);
+        bind(&other, 1..2);
+        assert_eq!(owner(), Some(other.clone()));
+        bind(&other, 0..0);
+        assert_eq!(owner(), None);
+    }
 
     #[test]
     fn the_last_good_settings_outlast_a_broken_edit_a_lost_file_and_a_restart() {

@@ -14,16 +14,17 @@ use creel_protocol::{Api, Engine};
 use serde::Deserialize;
 
 use super::{
-    Credential, Endpoint, Env, GroupSettings, Home, Mount, Price, Provider, Redactor, Retention, Secret, Service, Span,
-    WebUrl,
+    Credential, Endpoint, Env, GroupSettings, Home, Mount, Price, Provider, Redactor, Retention, Routes, Secret,
+    Service, Span, WebUrl,
     budget::Budget,
     channels,
     model::ProviderName,
     mounts::MountRules,
     read_text,
+    resources::Resources,
     services::ServiceTable,
     toml_file,
-    values::{Listen, Memory, Zone},
+    values::{Listen, Zone},
 };
 
 use crate::names::ServiceName;
@@ -68,42 +69,7 @@ struct File {
     services: BTreeMap<ServiceName, ServiceTable>,
     mount_roots: Vec<Mount>,
     retention: Retention,
-    routes: crate::workflow::Routes,
-}
-
-/// What one sandbox may use.
-#[derive(Clone, Copy, Debug, Default, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct Resources {
-    memory: Option<Memory>,
-    cpus: Option<Cpus>,
-    processes: Option<NonZero<u32>>,
-}
-
-#[derive(Clone, Copy, Debug, Deserialize)]
-#[serde(try_from = "f64")]
-struct Cpus(f64);
-
-impl TryFrom<f64> for Cpus {
-    type Error = &'static str;
-
-    fn try_from(cpus: f64) -> Result<Self, Self::Error> {
-        (0.01..=1024.0).contains(&cpus).then_some(Self(cpus)).ok_or("cpus is a number from 0.01 to 1024")
-    }
-}
-
-impl Resources {
-    pub fn memory_bytes(&self) -> i64 {
-        self.memory.map_or(2 << 30, |memory| memory.0)
-    }
-
-    pub fn cpus(&self) -> f64 {
-        self.cpus.map_or(2.0, |cpus| cpus.0)
-    }
-
-    pub fn processes(&self) -> u32 {
-        self.processes.map_or(512, NonZero::get)
-    }
+    routes: Routes,
 }
 
 pub struct Settings {
@@ -132,7 +98,7 @@ pub struct Settings {
     pub prices: BTreeMap<String, Price>,
     pub services: BTreeMap<ServiceName, Service>,
     pub mount_rules: MountRules,
-    pub routes: crate::workflow::Routes,
+    pub routes: Routes,
     /// The names under which the dashboard answers, beside `localhost` and addresses.
     pub dashboard_hosts: Vec<String>,
     pub log_format: LogFormat,

@@ -4,6 +4,7 @@ mod address;
 mod budget;
 mod denial;
 mod fetch;
+mod lifeline;
 mod meter;
 mod model;
 mod model_request;
@@ -26,6 +27,7 @@ use creel_protocol::sandbox::{FETCH_PATH, GATEWAY_ADDRESS, GATEWAY_SOCKET, LIFEL
 use denial::{Denial, LogQuota};
 use hyper::{Method, Request, server::conn::http1, service::service_fn};
 use hyper_util::rt::{TokioIo, TokioTimer};
+pub use lifeline::Lifeline;
 use tokio::{net::UnixListener, sync::Semaphore};
 use tokio_util::sync::{CancellationToken, DropGuard};
 use upstream::Upstream;
@@ -64,29 +66,8 @@ struct Session {
 
 /// A group's socket. Dropping it cuts every connection that came through it.
 pub struct Door {
-    lifeline: Lifeline,
+    pub lifeline: Lifeline,
     _close: DropGuard,
-}
-
-impl Door {
-    pub fn lifeline(&self) -> Lifeline {
-        self.lifeline.clone()
-    }
-}
-
-/// Says whether the runner is connected, without asking Docker.
-#[derive(Clone, Default)]
-pub struct Lifeline(tokio::sync::watch::Sender<()>);
-
-impl Lifeline {
-    pub fn is_held(&self) -> bool {
-        self.0.receiver_count() > 0
-    }
-
-    async fn hold<T>(&self) -> T {
-        let _held = self.0.subscribe();
-        std::future::pending().await
-    }
 }
 
 impl Gateway {
@@ -163,7 +144,7 @@ impl Session {
             return services::forward(self, request).await;
         }
         if path == LIFELINE_PATH {
-            return self.lifeline.hold().await;
+            return Ok(self.lifeline.hold());
         }
         if path == FETCH_PATH {
             return fetch::get(self, request).await;

@@ -43,7 +43,7 @@ pub struct ModelRequest {
 
 impl ModelRequest {
     pub fn parse(form: Form, body: &[u8], models: &[&str], default_output: u32) -> Result<Self, Denial> {
-        if separators(body) > MAX_VALUES {
+        if body.len() > MAX_VALUES && separators(body) > MAX_VALUES {
             return Err(Denial::new(
                 StatusCode::PAYLOAD_TOO_LARGE,
                 "This conversation has too many parts. Send /new to start another.",
@@ -89,7 +89,7 @@ impl ModelRequest {
     }
 
     /// The body is written anew, so the API reads exactly what was checked.
-    pub fn into_body(mut self, output_tokens: u32) -> String {
+    pub fn into_body(mut self, output_tokens: u32) -> Vec<u8> {
         let cap = match self.form {
             Form::Responses => "max_output_tokens",
             Form::Chat if is_openai_model(self.model()) => "max_completion_tokens",
@@ -99,7 +99,7 @@ impl ModelRequest {
         if self.form == Form::Chat && self.fields.get("stream").is_some_and(|stream| stream != false) {
             self.fields.insert("stream_options".into(), json!({"include_usage": true}));
         }
-        Value::Object(self.fields).to_string()
+        serde_json::to_vec(&self.fields).unwrap_or_default()
     }
 }
 
@@ -164,11 +164,22 @@ fn weight(value: &Value) -> usize {
         Value::Object(fields) => {
             let field = |(key, value): (&String, &Value)| match key.as_str() {
                 "messages" | "content" | "output" => weight(value),
-                _ => key.len() + value.as_str().map_or_else(|| value.to_string().len(), str::len),
+                _ => key.len() + size(value),
             };
             fields.iter().map(field).sum()
         }
         _ => 4,
+    }
+}
+
+/// About the length of its JSON, whatever it claims to be.
+fn size(value: &Value) -> usize {
+    2 + match value {
+        Value::String(text) => text.len(),
+        Value::Array(items) => items.iter().map(size).sum(),
+        Value::Object(fields) => fields.iter().map(|(key, value)| key.len() + 4 + size(value)).sum(),
+        Value::Number(number) => number.to_string().len(),
+        Value::Bool(_) | Value::Null => 3,
     }
 }
 
@@ -208,7 +219,7 @@ mod tests {
             let call = parse(model, json!({"max_tokens": 900, "max_completion_tokens": 50, "stream": true})).unwrap();
             assert_eq!(call.most().output, 50);
             let expected = json!({cap: 7, "model": model, "stream": true, "stream_options": {"include_usage": true}});
-            assert_eq!(serde_json::from_str::<Value>(&call.into_body(7)).unwrap(), expected);
+            assert_eq!(serde_json::from_slice::<Value>(&call.into_body(7)).unwrap(), expected);
         }
     }
 

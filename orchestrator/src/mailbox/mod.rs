@@ -1,5 +1,7 @@
 //! The host's end of one sandbox's mailbox. `input/` is the host's own; nothing in `output/` is trusted.
 
+mod watch;
+
 use std::{
     collections::HashMap,
     ffi::{OsStr, OsString},
@@ -12,9 +14,10 @@ use anyhow::{Context, ensure};
 use creel_protocol::{
     ConversationId, Input, Output, TurnId,
     mailbox::{self, CLOSE, MAX_FILE_BYTES, Writer},
-    watch::{Watch, Watcher},
 };
 use tokio::time::Instant;
+use watch::Watch;
+pub use watch::Watcher;
 
 use crate::{config::private_dir, confined::Folder};
 

@@ -221,7 +221,9 @@ impl Worker {
                 self.post(&Input::Turn(Box::new(turn)));
                 fail_point::reach("turn-posted");
                 // Input that came after this turn was first opened has not been offered to it.
-                self.orders.push(Order::Look);
+                if open.resumes {
+                    self.orders.push(Order::Look);
+                }
             }
             Err(error) => {
                 let ending = Ending::Failure(format!("{error:#}"));
@@ -330,7 +332,10 @@ impl Worker {
             .into_iter()
             .for_each(|conversation| sandbox::discard_transcript(self.parts.groups.home(), &self.group, conversation));
         fail_point::reach("end-settled");
-        self.check_settings().await;
+        // With no work left, the next message has them checked.
+        if !due.is_empty() {
+            self.check_settings().await;
+        }
         self.report(Event::TurnEnded(running.conversation, due)).await;
     }
 

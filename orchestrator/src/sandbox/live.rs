@@ -23,13 +23,14 @@ pub struct Sandbox {
     killing: Option<(String, AbortOnDropHandle<()>)>,
     /// It broke the mailbox's rules, and nothing more is read from it.
     shunned: bool,
-    _door: Door,
+    door: Door,
 }
 
 impl Sandbox {
     pub(super) fn new(docker: Docker, container: Container, mailbox: Mailbox, door: Door) -> Self {
-        let end = AbortOnDropHandle::new(tokio::spawn(docker.clone().wait(container.id.clone(), door.lifeline())));
-        Self { mailbox, container, docker, end, killing: None, shunned: false, _door: door }
+        let end =
+            AbortOnDropHandle::new(tokio::spawn(docker.clone().wait(container.id.clone(), door.lifeline.clone())));
+        Self { mailbox, container, docker, end, killing: None, shunned: false, door }
     }
 
     /// Cancelling this loses nothing. It must not be called again after `Ended`.
@@ -45,6 +46,7 @@ impl Sandbox {
         if let Err(error) = self.mailbox.post(input) {
             self.kill(&format!("its mailbox cannot be written: {error}"));
         }
+        self.door.lifeline.ring();
     }
 
     pub async fn mail(&mut self) -> Vec<OsString> {
@@ -67,6 +69,7 @@ impl Sandbox {
             self.kill(&format!("`_close` cannot be written: {error}"));
         }
         fail_point::reach("close-posted");
+        self.door.lifeline.ring();
     }
 
     pub fn is_closing(&self) -> bool {

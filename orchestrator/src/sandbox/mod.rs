@@ -11,7 +11,7 @@ mod spec;
 
 use std::sync::Arc;
 
-use creel_protocol::{ConversationId, watch::Watcher};
+use creel_protocol::ConversationId;
 use docker::Docker;
 pub use images::{Image, Images, NoImage};
 pub use live::{Happening, Sandbox};
@@ -24,7 +24,7 @@ use crate::{
     confined::Folder,
     fail_point,
     gateway::Gateway,
-    mailbox::Mailbox,
+    mailbox::{Mailbox, Watcher},
     names::GroupName,
 };
 

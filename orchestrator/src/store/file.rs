@@ -3,7 +3,7 @@
 use std::{fs, os::unix::fs::OpenOptionsExt, path::Path};
 
 use anyhow::{Context, bail, ensure};
-use rusqlite::{Connection, OpenFlags};
+use rusqlite::{Connection, OpenFlags, config::DbConfig};
 use rusqlite_migration::{M, Migrations};
 
 /// Only ever add to this list: users' databases have run the ones before.
@@ -15,6 +15,7 @@ const MIGRATIONS: &[M<'static>] = &[
     M::up(include_str!("migrations/005-teams.sql")),
     M::up(include_str!("migrations/006-workflows.sql")),
     M::up(include_str!("migrations/007-timelines.sql")),
+    M::up(include_str!("migrations/008-totals.sql")),
 ];
 pub const FORMAT: usize = MIGRATIONS.len();
 const VERSION: &str = env!("CARGO_PKG_VERSION");
@@ -28,6 +29,8 @@ pub(super) fn open(path: &Path) -> anyhow::Result<Connection> {
     let format = format_of(&connection)?;
     connection.execute_batch("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA foreign_keys = ON")?;
     connection.set_prepared_statement_cache_capacity(128);
+    // Or else a statement whose parameter meets a partial index is compiled anew at each use.
+    connection.set_db_config(DbConfig::SQLITE_DBCONFIG_ENABLE_QPSG, true)?;
     if format < FORMAT {
         if format > 0 {
             copy(&connection, &path.with_extension(format!("format-{format}.db")))

@@ -27,7 +27,11 @@ mod usage;
 mod webhooks;
 mod workflows;
 
-use std::{cell::RefCell, path::Path, sync::Arc};
+use std::{
+    cell::{Cell, RefCell},
+    path::Path,
+    sync::Arc,
+};
 
 use anyhow::{Context as _, anyhow};
 pub use approvals::Approval;
@@ -187,18 +191,18 @@ impl Store {
 pub struct Db {
     connection: Connection,
     hints: RefCell<Vec<Hint>>,
+    /// Whether a commit waits for the disk.
+    syncs: Cell<bool>,
 }
 
 impl Db {
     fn open(path: &Path) -> anyhow::Result<Self> {
-        Ok(Self { connection: file::open(path)?, hints: RefCell::default() })
+        Ok(Self { connection: file::open(path)?, hints: RefCell::default(), syncs: Cell::new(true) })
     }
 
     /// Runs jobs in one transaction. Leaves some if SQLite ends it early, as it may on a full disk.
     fn commit(&self, synced: bool, jobs: &mut impl Iterator<Item = Job>) -> (Vec<Reply>, Result<(), String>) {
-        // A command-line process may have the database open too. IMMEDIATE waits for it, where a later write would fail.
-        let level = if synced { "FULL" } else { "NORMAL" };
-        let begun = self.connection.execute_batch(&format!("PRAGMA synchronous = {level}; BEGIN IMMEDIATE"));
+        let begun = self.begin(synced);
         let mut replies = Vec::new();
         for job in jobs {
             replies.push((job.run)(self));
@@ -206,11 +210,20 @@ impl Db {
                 break;
             }
         }
-        let committed = begun.and_then(|()| self.connection.execute_batch("COMMIT")).map_err(|error| error.to_string());
+        let committed = begun.and_then(|()| self.execute("COMMIT", []).map(drop)).map_err(|error| error.to_string());
         if committed.is_err() {
             let _ = self.connection.execute_batch("ROLLBACK");
         }
         (replies, committed)
+    }
+
+    fn begin(&self, synced: bool) -> anyhow::Result<()> {
+        if self.syncs.get() != synced {
+            self.connection.pragma_update(None, "synchronous", if synced { "FULL" } else { "NORMAL" })?;
+            self.syncs.set(synced);
+        }
+        // A command-line process may have the database open too. IMMEDIATE waits for it, where a later write would fail.
+        self.execute("BEGIN IMMEDIATE", []).map(drop)
     }
 
     /// Undoes what `work` wrote if it fails, and nothing else.
@@ -218,9 +231,9 @@ impl Db {
         anyhow::ensure!(!self.connection.is_autocommit(), "the store cannot begin a transaction");
         self.execute("SAVEPOINT job", [])?;
         let result = work();
-        let ended =
-            self.connection.execute_batch(if result.is_ok() { "RELEASE job" } else { "ROLLBACK TO job; RELEASE job" });
-        result.and_then(|value| Ok(ended.map(|()| value)?))
+        let undone = if result.is_ok() { Ok(0) } else { self.execute("ROLLBACK TO job", []) };
+        let ended = undone.and_then(|_| self.execute("RELEASE job", []));
+        result.and_then(|value| ended.map(|_| value))
     }
 
     /// Has the group's worker look at its work and settings again, after the commit.

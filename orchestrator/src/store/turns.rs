@@ -69,6 +69,8 @@ pub struct OpenTurn {
     pub id: TurnId,
     pub conversation: Conversation,
     pub inputs: Vec<TurnInput>,
+    /// Whether it was open already.
+    pub resumes: bool,
     pub teammate: Option<super::Teammate>,
     /// Whether it is a teammate whose lead is in another group.
     pub is_linked: bool,
@@ -89,7 +91,8 @@ pub enum Ending {
 impl Db {
     /// The conversation's unfinished turn, or else a new one over its oldest waiting input.
     pub fn open_turn(&self, conversation: ConversationId) -> anyhow::Result<Option<OpenTurn>> {
-        let id = match self.unfinished_turn(conversation)? {
+        let unfinished = self.unfinished_turn(conversation)?;
+        let id = match unfinished {
             Some(id) => id,
             None => {
                 let inputs = self.next_inputs(conversation, &[])?;
@@ -119,6 +122,7 @@ impl Db {
             conversation,
             teammate,
             is_linked,
+            resumes: unfinished.is_some(),
             inputs: self.inputs_of(id)?,
         }))
     }

@@ -61,9 +61,15 @@ pub(super) const SUMS: &str =
 impl Db {
     /// By the calls that have ended: the group's, or everyone's.
     pub fn spent(&self, day: NaiveDate, group: Option<&GroupName>) -> anyhow::Result<Spent> {
-        let sql = "SELECT sum(calls) AS calls, sum(tokens) AS tokens, sum(money) AS money
-                   FROM usage_days WHERE day = ?1 AND (?2 IS NULL OR group_name = ?2)";
-        Ok(self.one(sql, params![Sql(&day), group.map(Sql)], Spent::read)?.unwrap_or_default())
+        let spent = match group {
+            Some(group) => self.one(
+                "SELECT * FROM usage_days WHERE day = ? AND group_name = ?",
+                params![Sql(&day), Sql(group)],
+                Spent::read,
+            ),
+            None => self.one("SELECT * FROM usage_totals WHERE day = ?", [Sql(&day)], Spent::read),
+        };
+        spent.map(Option::unwrap_or_default)
     }
 
     /// By the calls that are under way.

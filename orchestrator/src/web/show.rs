@@ -96,7 +96,9 @@ impl AuditEntry {
             match value {
                 Value::Null => Vec::new(),
                 Value::Array(items) => items.iter().flat_map(|item| fields(key, item)).collect(),
-                Value::Object(own) => own.iter().flat_map(|(name, value)| fields(format!("{key} {name}").trim(), value)).collect(),
+                Value::Object(own) => {
+                    own.iter().flat_map(|(name, value)| fields(format!("{key} {name}").trim(), value)).collect()
+                }
                 Value::String(text) => vec![format!("{key}: {text}")],
                 other => vec![format!("{key}: {other}")],
             }

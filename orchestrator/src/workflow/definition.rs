@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use serde_json::{Map, Value};
 
 use crate::{
-    config::Span,
+    config::{Routes, Span},
     names::{ChatId, GroupName, InputName, ServiceName, StepName, choice, nearest, serde_as_text},
 };
 
@@ -15,18 +15,6 @@ choice! {
     /// What becomes of approved work in a repository.
     Merge { Squash, Branch }
 }
-
-/// `[routes.TYPE]` in `creel.toml`: who does a task of that type.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct Route {
-    pub group: Option<GroupName>,
-    pub model: Option<String>,
-    #[serde(default)]
-    pub description: String,
-}
-
-pub type Routes = BTreeMap<String, Route>;
 
 /// A step as it is written. This is a stored format.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]

@@ -1,6 +1,4 @@
 //! A run as a state machine. Events and the time go in, and the steps that are due come out.
-//!
-//! A step passes through its stages in order. Each stage is one job: a turn in some sandbox, or a question.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -15,12 +13,15 @@ use creel_protocol::{
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Routes, Verdict,
+    Stage, Status, Step, Verdict,
     check::MAX_STEPS,
     definition::{Condition, Definition, Spec, Test},
     replies::{self, Decision},
 };
-use crate::names::{InputName, StepName, choice};
+use crate::{
+    config::Routes,
+    names::{InputName, StepName, choice},
+};
 
 /// How often work may be sent back, unless the step says.
 const ROUNDS: u8 = 2;
@@ -32,103 +33,7 @@ const OUTPUT_BYTES: usize = 32_000;
 const CONFLICT: &str = "CONFLICT";
 
 choice! {
-    Stage { Checkout, Work, Commit, Judge, Merge }
-}
-
-choice! {
     Outcome { Running, Done, Failed, Cancelled }
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Status {
-    Waiting,
-    Due(Stage),
-    Running {
-        stage: Stage,
-        job: ConversationId,
-        deadline: DateTime<Utc>,
-    },
-    /// A plan whose tasks are under way.
-    Planned,
-    Done,
-    Skipped,
-    Failed,
-    /// A task that has gone back to its planner.
-    Rejected,
-}
-
-/// This is a stored format.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Step {
-    pub name: StepName,
-    pub spec: Spec,
-    /// The plan that made it, and in which of that plan's rounds.
-    pub parent: Option<(StepName, u8)>,
-    pub status: Status,
-    pub output: String,
-    /// Why it failed, or why it was sent back.
-    pub remark: String,
-    pub verdict: Option<Verdict>,
-    /// Set while work that was sent back is to go on in the conversation that did it.
-    pub worker: Option<ConversationId>,
-    pub round: u8,
-    failures: u8,
-    /// Its work is approved and only the merge has failed, so a retry begins there.
-    #[serde(default)]
-    unmerged: bool,
-    pub started_at: Option<DateTime<Utc>>,
-    pub ended_at: Option<DateTime<Utc>>,
-}
-
-impl Step {
-    fn new(name: StepName, spec: Spec, parent: Option<(StepName, u8)>) -> Self {
-        let (output, remark) = Default::default();
-        Self {
-            name,
-            spec,
-            parent,
-            status: Status::Waiting,
-            output,
-            remark,
-            verdict: None,
-            worker: None,
-            round: 0,
-            failures: 0,
-            unmerged: false,
-            started_at: None,
-            ended_at: None,
-        }
-    }
-
-    pub fn job(&self) -> Option<ConversationId> {
-        if let Status::Running { job, .. } = self.status { Some(job) } else { None }
-    }
-
-    pub fn has_worktree(&self) -> bool {
-        self.spec.repo.is_some() && self.spec.plan.is_none()
-    }
-
-    fn is_busy(&self) -> bool {
-        matches!(self.status, Status::Due(_) | Status::Running { .. })
-    }
-
-    fn lets_others_go(&self) -> bool {
-        matches!(self.status, Status::Done | Status::Skipped) || (self.status == Status::Failed && self.spec.optional)
-    }
-
-    fn stage_after(&self, done: Option<Stage>) -> Option<Stage> {
-        let git = self.has_worktree();
-        let all = [
-            (Stage::Checkout, git),
-            (Stage::Work, true),
-            (Stage::Commit, git),
-            (Stage::Judge, !self.spec.accept.is_empty()),
-            (Stage::Merge, git),
-        ];
-        let next = all.iter().position(|(stage, _)| Some(*stage) == done).map_or(0, |place| place + 1);
-        all[next..].iter().find(|(_, used)| *used).map(|(stage, _)| *stage)
-    }
 }
 
 /// This is a stored format. It holds the whole definition, so a later edit of the file changes no run.

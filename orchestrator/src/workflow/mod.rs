@@ -6,11 +6,12 @@ mod check;
 mod definition;
 mod graph;
 mod replies;
+mod step;
 #[cfg(test)]
 mod tests;
 
 pub use brief::{Brief, DIFF_FILE, Job, Tuning};
 pub use check::{load, names};
-pub use definition::Routes;
-pub use graph::{Graph, Outcome, Stage, Status, Step};
+pub use graph::{Graph, Outcome};
 pub use replies::Verdict;
+pub use step::{Stage, Status, Step};

@@ -3,7 +3,8 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
-use super::{Routes, check::cycle};
+use super::check::cycle;
+use crate::config::Routes;
 use crate::names::StepName;
 
 const MAX_TASKS: usize = 30;

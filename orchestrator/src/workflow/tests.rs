@@ -7,6 +7,7 @@ use creel_protocol::ConversationId;
 use serde_json::json;
 
 use super::{replies::Decision, *};
+use crate::config::Routes;
 
 fn graph(steps: serde_json::Value) -> Graph {
     let definition =

@@ -183,6 +183,17 @@ impl Model {
             .await
     }
 
+    /// For the benchmark, whose cores it shares: it checks nothing, and echoes the last message.
+    pub async fn instant() -> Self {
+        let echo = async |raw: String| {
+            let last = raw.rsplit_once("</message>").and_then(|(rest, _)| rest.rsplit_once("\\\">"));
+            let (first, rest) = anthropic::events(&Reply::text(format!("echo: {}", last.unwrap_or_default().1)), 0);
+            ([("content-type", "text/event-stream")], [first, rest].concat().concat())
+        };
+        let url = crate::listen(Router::new().route("/v1/messages", post(echo))).await;
+        Self { api: Api::Anthropic, url, brain: Arc::new(obey), seen: Arc::default(), records: false }
+    }
+
     async fn listen(self) -> Self {
         let routes = match self.api {
             Api::Anthropic => Router::new().route("/v1/messages", post(answer)),

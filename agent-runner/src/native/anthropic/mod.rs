@@ -1,85 +1,18 @@
-//! The Anthropic Messages API: the request's form, and a reply put together from its stream.
+//! The Anthropic Messages API: a reply put together from its stream.
+
+mod request;
 
 use std::collections::BTreeMap;
 
-use creel_protocol::{Api, Model};
+use creel_protocol::Api;
+pub use request::request;
 use serde::Deserialize;
-use serde_json::{Map, Value, json};
+use serde_json::{Map, Value};
 
-use super::{
-    client::{Assembler, Prompt},
-    fault::Fault,
-};
-use crate::transcript::{Call, Entry, Reply, Step, Stop};
+use super::{client::Assembler, fault::Fault};
+use crate::transcript::{Call, Reply, Stop};
 
 pub const VERSION: &str = "2023-06-01";
-
-/// The top-level `cache_control` moves the cache's end along with the conversation, so no earlier byte changes.
-pub fn request(model: &Model, prompt: &Prompt<'_>) -> Value {
-    let cached = json!({"type": "ephemeral"});
-    let mut system = vec![json!({"type": "text", "text": prompt.system.instructions, "cache_control": cached})];
-    system.extend(prompt.system.memory.as_deref().map(text_block));
-    let tools = prompt.tools.iter();
-    let tools =
-        tools.map(|tool| json!({"name": tool.name, "description": tool.description, "input_schema": tool.schema}));
-
-    let mut messages: Vec<(&str, Vec<Value>)> = Vec::new();
-    let mut add = |role, blocks: Vec<Value>| match messages.last_mut() {
-        Some((last, content)) if *last == role => content.extend(blocks),
-        _ if blocks.is_empty() => {}
-        _ => messages.push((role, blocks)),
-    };
-    for entry in &prompt.history {
-        match entry {
-            Entry::User(text) => add("user", vec![text_block(text)]),
-            Entry::Image(image) => add("user", vec![image_block(image)]),
-            Entry::Step(step) => {
-                add("assistant", reply_blocks(step));
-                add("user", result_blocks(step));
-            }
-        }
-    }
-    let messages = messages.into_iter().map(|(role, content)| json!({"role": role, "content": content}));
-    json!({
-        "model": model.name,
-        "max_tokens": model.max_output_tokens,
-        "stream": true,
-        "cache_control": cached,
-        "tools": tools.collect::<Value>(),
-        "system": system,
-        "messages": messages.collect::<Value>(),
-    })
-}
-
-fn text_block(text: &str) -> Value {
-    json!({"type": "text", "text": text})
-}
-
-fn image_block(image: &crate::transcript::Image) -> Value {
-    json!({"type": "image", "source": {"type": "base64", "media_type": image.media_type, "data": image.base64}})
-}
-
-fn reply_blocks(step: &Step<'_>) -> Vec<Value> {
-    if let Some(Value::Array(blocks)) = step.raw_for(Api::Anthropic) {
-        return blocks.clone();
-    }
-    let text = (!step.reply.text.trim().is_empty()).then(|| text_block(&step.reply.text));
-    let calls = step.reply.calls.iter().enumerate().map(|(index, call)| {
-        let id = step.call_id(Api::Anthropic, index);
-        json!({"type": "tool_use", "id": id, "name": call.name, "input": call.valid_arguments()})
-    });
-    text.into_iter().chain(calls).collect()
-}
-
-fn result_blocks(step: &Step<'_>) -> Vec<Value> {
-    let blocks = step.results.iter().enumerate().map(|(index, result)| {
-        let image = result.image.iter().map(image_block);
-        let content: Value = std::iter::once(text_block(&result.text)).chain(image).collect();
-        let id = step.call_id(Api::Anthropic, index);
-        json!({"type": "tool_result", "tool_use_id": id, "content": content, "is_error": result.is_error})
-    });
-    blocks.collect()
-}
 
 #[derive(Deserialize)]
 #[serde(tag = "type", rename_all = "snake_case")]
@@ -210,6 +143,8 @@ impl Assembler for Message {
 
 #[cfg(test)]
 mod tests {
+    use serde_json::json;
+
     use super::*;
 
     fn assemble(blocks: &[(Value, Value)], ended: bool) -> Result<Reply, Fault> {

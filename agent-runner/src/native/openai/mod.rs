@@ -1,63 +1,17 @@
-//! OpenAI's Chat Completions and the servers that imitate it: the request's form, and a reply put together from its stream.
+//! OpenAI's Chat Completions and the servers that imitate it: a reply put together from its stream.
 
-use creel_protocol::{Api, Model};
+mod request;
+
+use creel_protocol::Api;
+pub use request::request;
 use serde::Deserialize;
 use serde_json::{Map, Value, json};
 
-use super::{
-    client::{Assembler, Prompt},
-    fault::Fault,
-};
-use crate::transcript::{Call, Entry, Reply, Step, Stop};
+use super::{client::Assembler, fault::Fault};
+use crate::transcript::{Call, Reply, Stop};
 
 /// Fields that name something. Servers repeat them in every chunk, so they are not joined like streamed text.
 const NAMING_FIELDS: [&str; 5] = ["role", "type", "id", "name", "format"];
-
-/// The gateway renames `max_tokens` for the models that want `max_completion_tokens`.
-pub fn request(model: &Model, prompt: &Prompt<'_>) -> Value {
-    let memory = prompt.system.memory.as_deref().unwrap_or_default();
-    let mut messages = vec![json!({"role": "system", "content": format!("{}\n{memory}", prompt.system.instructions)})];
-    for entry in &prompt.history {
-        match entry {
-            // Many local models' templates refuse two user messages in a row.
-            Entry::User(text) => match messages.last_mut().filter(|last| last["role"] == "user") {
-                Some(Value::Object(last)) if last["content"].is_string() => {
-                    merge(last, Map::from_iter([("content".into(), format!("\n{text}").into())]));
-                }
-                _ => messages.push(json!({"role": "user", "content": text})),
-            },
-            Entry::Image(image) => {
-                let Some(content) = messages.last_mut().map(|last| &mut last["content"]) else { continue };
-                if content.is_string() {
-                    *content = json!([{"type": "text", "text": content}]);
-                }
-                content.as_array_mut().into_iter().for_each(|parts| parts.push(image_part(image)));
-            }
-            Entry::Step(step) => {
-                messages.push(step.raw_for(Api::OpenAi).cloned().unwrap_or_else(|| rebuilt_reply(step)));
-                messages.extend(result_messages(step));
-            }
-        }
-    }
-    let tools = prompt.tools.iter().map(|tool| {
-        let function = json!({"name": tool.name, "description": tool.description, "parameters": tool.schema});
-        json!({"type": "function", "function": function})
-    });
-    json!({
-        "model": model.name,
-        "max_tokens": model.max_output_tokens,
-        "stream": true,
-        "stream_options": {"include_usage": true},
-        "tools": tools.collect::<Value>(),
-        "messages": messages,
-    })
-}
-
-fn rebuilt_reply(step: &Step<'_>) -> Value {
-    let calls = step.reply.calls.iter().enumerate();
-    let calls = calls.map(|(index, call)| call_value(Map::new(), &step.call_id(Api::OpenAi, index), call));
-    reply_value(Map::new(), &step.reply.text, calls.collect())
-}
 
 fn reply_value(mut fields: Map<String, Value>, text: &str, calls: Vec<Value>) -> Value {
     fields.insert("role".into(), "assistant".into());
@@ -73,21 +27,6 @@ fn call_value(mut fields: Map<String, Value>, id: &str, call: &Call) -> Value {
     fields.insert("type".into(), "function".into());
     fields.insert("function".into(), json!({"name": call.name, "arguments": call.valid_arguments().to_string()}));
     fields.into()
-}
-
-/// A tool message holds text only, so images follow in a user message.
-fn image_part(image: &crate::transcript::Image) -> Value {
-    json!({"type": "image_url", "image_url": {"url": format!("data:{};base64,{}", image.media_type, image.base64)}})
-}
-
-fn result_messages(step: &Step<'_>) -> Vec<Value> {
-    let results = step.results.iter().enumerate().map(|(index, result)| {
-        let content = if result.is_error { format!("Error: {}", result.text) } else { result.text.clone() };
-        json!({"role": "tool", "tool_call_id": step.call_id(Api::OpenAi, index), "content": content})
-    });
-    let images = step.results.iter().filter_map(|result| result.image.as_ref()).map(image_part);
-    let images: Vec<Value> = images.collect();
-    results.chain((!images.is_empty()).then(|| json!({"role": "user", "content": images}))).collect()
 }
 
 #[derive(Deserialize)]

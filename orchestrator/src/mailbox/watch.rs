@@ -1,4 +1,4 @@
-//! Wakes a mailbox's reader when a file arrives.
+//! Wakes a group's worker when a file arrives in its sandbox's `output/`.
 
 use std::{
     collections::HashMap,
@@ -66,7 +66,7 @@ impl Watch {
         self.polling.as_ref().map(|cause| {
             format!(
                 "cannot watch the mailbox ({cause}), so it is polled every {POLL_INTERVAL:?}; \
-                 raise the sysctl fs.inotify.max_user_instances"
+                 raise the sysctls fs.inotify.max_user_instances and fs.inotify.max_user_watches"
             )
         })
     }
@@ -100,8 +100,9 @@ fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 
 #[cfg(test)]
 mod tests {
+    use creel_protocol::mailbox::Writer;
+
     use super::*;
-    use crate::mailbox::Writer;
 
     #[tokio::test]
     async fn a_posted_file_wakes_the_reader() {
