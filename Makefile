@@ -3,12 +3,13 @@ DIST := target/dist
 PREFIX ?= $(HOME)/.local
 FEATURES ?= $(shell scripts/features.sh)
 # No step of a build may read standard input: `make run` hands it to the chat.
-CARGO := </dev/null cargo
+CARGO := </dev/null MAKEFLAGS= MFLAGS= cargo
 
-.PHONY: run up install build runner image tools test test-tools test-programs bench recall soak style lint
-.NOTPARALLEL:
+.PHONY: run up install build orchestrator runner image tools test test-tools test-programs bench recall soak style lint
 
-run: image build
+# Each of the three builds leaves a core idle for a while, so they run side by side.
+run: tools
+	@$(MAKE) --no-print-directory --jobs 3 image build </dev/null
 	@$(DIST)/creel chat
 
 up:
@@ -22,7 +23,9 @@ install: build
 	$(DIST)/creel completions fish | install -D -m 644 /dev/stdin "$(DESTDIR)$(PREFIX)/share/fish/vendor_completions.d/creel.fish"
 	sed 's|%h/.local|$(PREFIX)|' packaging/creel.service | install -D -m 644 /dev/stdin "$(DESTDIR)$(PREFIX)/share/systemd/user/creel.service"
 
-build: runner
+build: runner orchestrator
+
+orchestrator: tools
 	@$(CARGO) build --locked --release --package creel --features "$(FEATURES)"
 	@install -D $(TARGET)/release/creel $(DIST)/creel
 

@@ -8,7 +8,7 @@ use std::{
 
 use anyhow::Context;
 use creel_protocol::{
-    ConversationId, Input, TurnId,
+    ConversationId, Input, TurnId, folder,
     mailbox::{self, CLOSE},
     sandbox,
 };
@@ -31,7 +31,7 @@ pub async fn run(bell: &Notify) -> anyhow::Result<()> {
     let mut seen = HashSet::new();
     log!("ready");
     loop {
-        let names = mailbox::in_order(|| mailbox::names(input)).context("cannot read the mailbox")?;
+        let names = mailbox::in_order(|| folder::names(input)).context("cannot read the mailbox")?;
         let closing = names.iter().any(|name| name == CLOSE);
         for name in names.iter().filter(|name| *name != CLOSE && !seen.contains(*name)) {
             match fs::read(input.join(name)) {

@@ -2,17 +2,26 @@
 // Keeps a page live. The server renders everything; this swaps the parts marked `data-live`, and streams the answer.
 
 /** @typedef {{ text?: string, tool?: { name: string, summary: string }, retry?: { reason: string } }} Step */
-/** @typedef {{ changed?: { group: ?string }, progress?: { chat: string, progress: Step } }} News */
+/** @typedef {{ changed?: { group: ?string }, progress?: { chat: string, turn: string, progress: Step } }} News */
 
 const PACE_MS = 300;
+const RECONNECT_MS = 3000;
 const stream = document.getElementById("stream");
 /** @type {WeakMap<Element, string>} */
 const rendered = new WeakMap();
 let refreshing = false;
 let stale = false;
+let streamedTurn = "";
 
 /** @type {(html: string) => Document} */
 const parse = (html) => new DOMParser().parseFromString(html, "text/html");
+
+/** @type {(stop: ?Element) => string} What a link or a button would do. */
+function purpose(stop) {
+  const form = stop?.closest("form");
+  const parts = [form?.getAttribute("action"), form?.querySelector("input")?.value];
+  return JSON.stringify([...parts, stop?.getAttribute("value"), stop?.getAttribute("href")]);
+}
 
 /** @type {(old: Element, fresh: Element) => void} */
 function swap(old, fresh) {
@@ -26,9 +35,9 @@ function swap(old, fresh) {
   }
   rendered.set(fresh, html);
   old.replaceWith(fresh);
-  // The place may now hold another request's button, so only the same form keeps the focus.
-  const [next, key] = [stops(fresh)[place], /** @param {?Element} stop */ (stop) => stop?.closest("form")?.querySelector("input")?.value];
-  if (next && key(next) === key(focus)) next.focus({ preventScroll: true });
+  // The place may now hold another request's button, which must not get the focus.
+  const next = stops(fresh)[place];
+  if (next && purpose(next) === purpose(focus)) next.focus({ preventScroll: true });
 }
 
 /** @type {() => Promise<void>} */
@@ -115,11 +124,19 @@ function listen() {
   if (document.hidden || !document.querySelector("[data-live]")) return;
   const offline = /** @type {HTMLElement} */ (document.getElementById("offline"));
   events = new EventSource("/events");
-  events.onerror = () => (offline.hidden = false);
+  events.onerror = () => {
+    offline.hidden = false;
+    // The browser gives up for good on an error page, such as a proxy's during a restart.
+    if (events?.readyState === EventSource.CLOSED) setTimeout(listen, RECONNECT_MS);
+  };
   events.onmessage = ({ data }) => {
     const { changed, progress } = /** @type {News} */ (JSON.parse(data));
     offline.hidden = true;
-    if (progress && progress.chat === stream?.dataset.chat) show(progress.progress);
+    if (progress && progress.chat === stream?.dataset.chat) {
+      if (progress.turn !== streamedTurn) show({});
+      streamedTurn = progress.turn;
+      show(progress.progress);
+    }
     if (changed || progress?.progress.tool) refresh().catch(() => (offline.hidden = false));
   };
 }

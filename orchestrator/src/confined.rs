@@ -131,7 +131,7 @@ impl Folder {
     }
 
     pub fn read(&self, path: &Path, limit: u64) -> io::Result<Vec<u8>> {
-        let mut bytes = Vec::new();
+        let mut bytes = Vec::with_capacity(8 << 10);
         self.reader(path, limit)?.read_to_end(&mut bytes)?;
         Ok(bytes)
     }

@@ -3,6 +3,7 @@
 mod actions;
 mod api;
 mod app;
+mod board;
 mod chats;
 mod cli;
 mod conductor;

@@ -4,8 +4,10 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-/// The tools that run in the sandbox.
-pub const LOCAL_TOOLS: [&str; 8] = ["bash", "read", "write", "edit", "glob", "grep", "web_fetch", "web_search"];
+// The tools that run in the sandbox.
+pub const CHANGING_TOOLS: [&str; 3] = ["bash", "write", "edit"];
+pub const READING_TOOLS: [&str; 3] = ["read", "glob", "grep"];
+pub const WEB_TOOLS: [&str; 2] = ["web_fetch", "web_search"];
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Kit {

@@ -1,5 +1,6 @@
 //! What the orchestrator and the runner say to each other, and the files that carry it.
 
+pub mod folder;
 mod ids;
 mod input;
 mod kit;
@@ -13,5 +14,5 @@ pub use input::{
     AgentJob, Answer, Api, Briefing, ChatMessage, Enclosed, Enclosures, Engine, Errand, Input, Job, Model, Quote,
     Schema, ScriptJob, Source, ToolSpec, Turn,
 };
-pub use kit::{Kit, LOCAL_TOOLS, McpServer, Rule, Search, SearchEngine, Skill};
+pub use kit::{CHANGING_TOOLS, Kit, McpServer, READING_TOOLS, Rule, Search, SearchEngine, Skill, WEB_TOOLS};
 pub use output::{Exit, Outcome, Output, Progress, Request, ScriptResult, TurnEnd};

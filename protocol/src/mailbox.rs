@@ -12,6 +12,8 @@ use std::{
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use serde_json::value::RawValue;
 
+use crate::folder::names;
+
 pub const VERSION: u32 = 1;
 /// In `input/`, tells the runner to finish its turns and exit.
 pub const CLOSE: &str = "_close";
@@ -86,11 +88,6 @@ impl Writer {
         }
         written
     }
-}
-
-/// Every name in a directory that the caller trusts.
-pub fn names(dir: &Path) -> io::Result<Vec<String>> {
-    fs::read_dir(dir)?.map(|entry| Ok(entry?.file_name().to_string_lossy().into_owned())).collect()
 }
 
 /// The finished files that `list` finds, in sending order and with no gap.

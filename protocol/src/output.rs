@@ -20,7 +20,7 @@ pub enum Output {
     TurnEnd(TurnEnd),
 }
 
-/// Shown live and never stored.
+/// Shown live. Only a tool's call is stored, for the turn's timeline.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Progress {

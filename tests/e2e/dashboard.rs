@@ -52,6 +52,8 @@ async fn in_chromium_the_owner_signs_in_approves_chats_edits_and_pauses_and_mark
     assert_eq!(creel.read("groups/main/workspace/MEMORY.md").trim_end(), "Likes otters.\nAnd tea.");
     assert_eq!(creel.get("tasks/1").await["state"], "paused");
     assert_eq!(creel.ask("main", "/sh cat attachments/*note.txt").await, "attached");
+    assert_has!(Visitor::new(&creel).await.page("/groups/main").await, "files?path=attachments");
+    assert_eq!(creel.get("workflows?limit=0").await["next_offset"], 0);
     until("the run is done", async || creel.get("runs/1").await["state"] == "done").await;
 }
 
@@ -95,6 +97,11 @@ async fn an_editor_checks_before_it_saves_and_never_overwrites_a_newer_change() 
     assert_eq!(status, 400);
     assert_has!(page, "did you mean `network`", "netwrok=");
 
+    creel.post("groups", json!({"name": "family", "chats": ["telegram:5"]})).await;
+    assert_has!(owner.save(path, &first, "chats%3D['telegram:5']").await.1, "belongs to `family`");
+    creel.write("groups/family/group.toml", "trigerr = 'x'");
+    assert_has!(owner.page("/").await, "did you mean `trigger`");
+
     creel.write("groups/main/group.toml", "# newer\n");
     let (status, page) = owner.save(path, &first, "%23+mine").await;
     assert_eq!((status, creel.read("groups/main/group.toml").as_str()), (409, "# newer\n"));
@@ -114,4 +121,7 @@ async fn a_trail_says_why_a_message_waits_and_then_what_its_turn_did() {
     creel.post("groups/main/resume", json!({})).await;
     creel.replies("main", seq).await;
     assert_has!(owner.page(&path).await, "The agent answered.", "<b>bash</b>", "120 tokens", "Sent");
+    let of_the_reply =
+        owner.page(&format!("/groups/main/messages/{}", creel.messages("main").await.last().unwrap()["seq"])).await;
+    assert!(of_the_reply.contains(">Sent<") && !of_the_reply.contains("triggered"), "{of_the_reply}");
 }

@@ -23,6 +23,8 @@ async def steer(transport, number):
         assert {"send", "list_groups", "run_workflow"} <= names and "approve" not in names, names
         assert "main" in await call("list_groups")
         assert await call("send", text=f"hello {number}") == f"echo: hello {number}"
+        later = await call("send", text="/sh sleep 1; echo late", wait_seconds=0)
+        assert await call("wait", seq=int(later.split()[-1].strip(".)"))) == "late"
         assert "Did you mean `main`" in await call("send", fails=True, group="mian", text="x")
         assert "no tool" in await call("approve", fails=True)
         await call("add_task", schedule="0 9 1 1 *", prompt="x")

@@ -44,13 +44,14 @@ def start():
 
 def is_restored(top):
     until(lambda _: top.poll() is not None and b"\x1b[?1049l" in written)
-    assert termios.tcgetattr(master) == before and not screen.cursor.hidden
+    assert termios.tcgetattr(master) == before and not screen.cursor.hidden and b"\x1b[?2004l" in written
 
 
 top = start()
 os.write(master, b"/mai\r")
 until(lambda shown: "family" not in shown)
-os.write(master, b"mhello quokka\r")
+until(lambda _: b"\x1b[?2004h" in written)
+os.write(master, b"\x1b[200~pasted keys do nothing: q\x1b[201~mhello \x1b[200~quokka\x1b[201~\r")
 until(lambda shown: "echo: hello quokka" in shown and "120" in shown)
 os.write(master, b"p")
 until(lambda shown: any(line.startswith("main") and "paused" in line for line in shown.splitlines()))

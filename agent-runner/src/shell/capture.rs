@@ -7,7 +7,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use creel_protocol::mailbox::names;
+use creel_protocol::folder::names;
 
 const SPILL_BYTES: usize = 4 << 20;
 const SPILL_FILES: usize = 16;

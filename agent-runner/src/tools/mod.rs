@@ -9,7 +9,7 @@ mod web;
 use std::sync::LazyLock;
 
 use anyhow::{Context, bail, ensure};
-use creel_protocol::{AgentJob, Answer, CallNumber, Search, ToolSpec, text::one_line};
+use creel_protocol::{AgentJob, Answer, CHANGING_TOOLS, CallNumber, READING_TOOLS, Search, ToolSpec, text::one_line};
 pub use files::image;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
@@ -24,8 +24,6 @@ use crate::{
 const RESULT_BYTES: usize = 30_000;
 /// Shared by the results of one reply's calls.
 const STEP_BYTES: usize = 80_000;
-const CHANGING: [&str; 3] = ["bash", "write", "edit"];
-const READING: [&str; 3] = ["read", "glob", "grep"];
 
 static LOCAL: LazyLock<Vec<ToolSpec>> = LazyLock::new(|| {
     [bash::spec()].into_iter().chain(files::specs()).chain(search::specs()).chain(web::specs()).collect()
@@ -63,14 +61,14 @@ impl<'a> Toolbox<'a> {
         let mut specs: Vec<_> = local.chain(host_tools).chain(mcp.iter().map(|tool| tool.spec.clone())).collect();
         specs.retain(|spec| {
             !(kit.disabled.iter().any(|off| covers(off, &spec.name))
-                || (kit.read_only && CHANGING.contains(&spec.name.as_str())))
+                || (kit.read_only && CHANGING_TOOLS.contains(&spec.name.as_str())))
         });
         Self { specs, host_tools: names, mcp, faults, search: kit.search.clone(), link }
     }
 
     /// For an engine that has its own.
     pub fn without_files_and_shell(mut self) -> Self {
-        self.specs.retain(|spec| ![CHANGING, READING].concat().contains(&spec.name.as_str()));
+        self.specs.retain(|spec| ![CHANGING_TOOLS, READING_TOOLS].concat().contains(&spec.name.as_str()));
         self
     }
 

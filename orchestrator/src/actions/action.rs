@@ -154,7 +154,11 @@ pub enum Action {
         id: WorkflowRunId,
     },
     /// List the workflows and their latest runs.
-    ListWorkflows {},
+    ListWorkflows {
+        limit: Option<u32>,
+        #[serde(default)]
+        offset: u32,
+    },
     CheckWorkflow {
         name: Option<WorkflowName>,
     },
@@ -281,7 +285,7 @@ impl Action {
                 | Self::ListWebhooks { .. }
                 | Self::ShowWebhook { .. }
                 | Self::ShowRun { .. }
-                | Self::ListWorkflows {}
+                | Self::ListWorkflows { .. }
                 | Self::CheckWorkflow { .. }
                 | Self::ListApprovals {}
                 | Self::ListOwners {}

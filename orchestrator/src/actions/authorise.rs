@@ -86,7 +86,7 @@ fn needs(action: &Action, own: &GroupName) -> Needs {
         | Compact {}
         | SaveFile(_)
         | RetryRun { .. }
-        | ListWorkflows {}
+        | ListWorkflows { .. }
         | CheckWorkflow { .. }
         | Stop { .. }
         | NewConversation {}

@@ -87,7 +87,9 @@ const COMMANDS: &[Command] = &[
         name: "runs",
         arguments: "[ID]",
         help: "list the workflows and their runs, or show one run",
-        parse: |rest| Ok(optional(rest)?.map_or(Action::ListWorkflows {}, |id| Action::ShowRun { id })),
+        parse: |rest| {
+            Ok(optional(rest)?.map_or(Action::ListWorkflows { limit: None, offset: 0 }, |id| Action::ShowRun { id }))
+        },
     },
     Command {
         name: "retry",

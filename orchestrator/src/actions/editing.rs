@@ -8,7 +8,7 @@ use sha2::{Digest, Sha256};
 
 use super::{Actions, Reply};
 use crate::{
-    config::{INSTRUCTIONS_BYTES, private_dir, read_text, write_private},
+    config::{Entries, GroupEdit, GroupSettings, Groups, INSTRUCTIONS_BYTES, private_dir, read_text, write_private},
     confined::Folder,
     names::{GroupName, choice},
     refusal::{Kind, refuse},
@@ -61,7 +61,10 @@ impl Actions {
         match file {
             Editable::Instructions => write_private(&home.group(group).join("AGENTS.md"), &text)?,
             Editable::Settings => {
-                self.groups.check(&text).map_err(|error| Kind::Invalid.because(format!("{error:#}")))?;
+                let new = Groups::parse(&text).map_err(|error| Kind::Invalid.because(format!("{error:#}")))?;
+                let old = self.groups.load(group).map(|group| group.settings).unwrap_or_default();
+                let edit = GroupEdit { add: only_in(&new, &old), remove: only_in(&old, &new), ..GroupEdit::default() };
+                self.check_edit(group, &edit)?;
                 write_private(&home.group_file(group), if text.is_empty() { "\n" } else { &text })?;
                 db.wake(group);
             }
@@ -74,5 +77,18 @@ impl Actions {
             }
         }
         Ok(Reply::done("Saved."))
+    }
+}
+
+/// The entries that a file can parse with, and still be wrong about.
+fn only_in(one: &GroupSettings, other: &GroupSettings) -> Entries {
+    fn without<T: Clone + PartialEq>(one: &[T], other: &[T]) -> Vec<T> {
+        one.iter().filter(|entry| !other.contains(entry)).cloned().collect()
+    }
+    Entries {
+        chats: without(&one.chats, &other.chats),
+        services: without(&one.services, &other.services),
+        mounts: without(&one.mounts, &other.mounts),
+        ..Entries::default()
     }
 }

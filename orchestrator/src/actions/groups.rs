@@ -7,9 +7,9 @@ use serde::{Deserialize, Serialize};
 
 use super::{Actions, Reply};
 use crate::{
+    board::SandboxState,
     config::{Allowance, GroupSettings},
     names::{ChatId, GroupName},
-    queue::SandboxState,
     refusal::refuse,
     store::{Db, Spent},
 };

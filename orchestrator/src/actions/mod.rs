@@ -16,6 +16,7 @@ mod pairing;
 mod questions;
 mod receive;
 mod reply;
+mod run_view;
 mod sending;
 mod status;
 mod task_view;
@@ -36,19 +37,19 @@ pub use configure::ChatView;
 use creel_protocol::text::{clip, one_line};
 pub use editing::{Draft, Editable};
 pub use groups::GroupView;
-pub use receive::{Incoming, MAX_TEXT_BYTES, Wake};
+pub use receive::{Incoming, MAX_TEXT_BYTES, Received, Wake};
 pub use reply::Reply;
+pub use run_view::{RunView, StepState, StepView, Workflows};
 pub use status::Status;
 pub use task_view::{TaskState, TaskView, preview, view as task_view};
 pub use tasks::TaskFields;
 pub use tools::{outside_tools, parse as parse_tool, tool_for, tools_of};
 pub use webhooks::{Delivery, MAX_PAYLOAD_BYTES, NewWebhook, Proof, WebhookView};
-pub use workflows::{RunView, StepState, StepView, Workflows};
 
 use crate::{
+    board::Board,
     config::{Groups, HOW_TO_CONNECT, Settings},
     names::GroupName,
-    queue::Board,
     refusal::{Refusal, refuse},
     store::{AuditEntry, Db, InputKind, Note, Outgoing, PLAN_APPROVED, Store},
 };
@@ -115,7 +116,7 @@ impl Actions {
         match action {
             Action::SendMessage { text, sender, .. } => {
                 let sender = &one_line(&sender.clone().or(teams::own_name(db, caller)?).unwrap_or_default(), 60);
-                let chat = self.groups.chat_for(group, caller.chat_in(group));
+                let chat = self.groups.chat_for(group, None);
                 sending::send(
                     db,
                     caller,
@@ -137,12 +138,12 @@ impl Actions {
             Action::Stop { group: whole } => {
                 let chat = whole.is_none().then_some(&caller.chat);
                 let cancelled = self.cancel_runs(db, group, chat)?;
-                questions::drop_open(db, caller, whole.is_none())?;
+                db.drop_questions(group, chat)?;
                 let stopped = db.stop_work(group, chat)? || cancelled;
                 Ok(Reply::done(if stopped { "Stopped." } else { "Nothing is running." }))
             }
             Action::NewConversation {} => {
-                questions::drop_open(db, caller, false)?;
+                questions::drop_own(db, caller)?;
                 let old = db.chat_conversation(group, &caller.chat)?;
                 if self.settings.provider.is_some() && db.has_prompts(old.id)? {
                     db.add_note(&old, &Note { kind: InputKind::Close, ..Note::prompt("/new") })?;
@@ -183,10 +184,10 @@ impl Actions {
             }
 
             Action::RunWorkflow(call) => self.run_workflow(db, caller, group, call),
-            Action::ShowRun { id } => workflows::show(db, *id),
+            Action::ShowRun { id } => run_view::show(db, *id),
             Action::CancelRun { id } => self.cancel_run(db, *id),
             Action::RetryRun { id } => self.retry_run(db, *id),
-            Action::ListWorkflows {} => self.list_workflows(db, caller.scope(None)),
+            Action::ListWorkflows { limit, offset } => self.list_workflows(db, caller.scope(None), *limit, *offset),
             Action::CheckWorkflow { name } => self.check_workflows(name.as_ref()),
 
             Action::ListApprovals {} => db.approvals().map(Reply::Approvals),

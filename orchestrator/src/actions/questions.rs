@@ -8,7 +8,7 @@ use super::{Caller, Reply, receive, sending};
 use crate::{
     names::QuestionId,
     refusal::refuse,
-    store::{Conversation, Db, InputKind, Outgoing, Question, question_message},
+    store::{Conversation, Db, InputKind, Outgoing, question_message},
 };
 
 const MAX_CHOICES: usize = 10;
@@ -53,12 +53,14 @@ pub(super) fn answer(db: &Db, caller: &Caller, id: QuestionId, text: &str) -> an
     else {
         refuse!(NotFound, "Question {id} is not open in this chat. It may have been answered.");
     };
-    if !question.choices.is_empty() && chosen(&question, text).is_none() && db.job(question.conversation.id)?.is_some()
+    if !question.choices.is_empty()
+        && chosen(&question.choices, text).is_none()
+        && db.job(question.conversation.id)?.is_some()
     {
         refuse!(Invalid, "Answer with one of its choices: {}.", question.choices.join(", "));
     }
     db.close_question(id)?;
-    let answer = Some(chosen(&question, text).unwrap_or(text).into());
+    let answer = Some(chosen(&question.choices, text).unwrap_or(text).into());
     receive::queue(
         db,
         caller,
@@ -80,23 +82,38 @@ pub(super) fn answered_by(
     triggered: bool,
 ) -> anyhow::Result<Option<(Conversation, Option<String>)>> {
     let open = db.questions(&caller.group, &caller.chat)?;
-    let by_choice = open.iter().find(|question| chosen(question, text).is_some());
+    let by_choice = open.iter().find(|question| chosen(&question.choices, text).is_some());
     let free = || open.iter().find(|question| question.choices.is_empty() || question.conversation.current);
     let Some(question) = by_choice.or(free().filter(|_| triggered)) else { return Ok(None) };
     db.close_question(question.id)?;
-    Ok(Some((question.conversation.clone(), chosen(question, text).map(Into::into))))
+    Ok(Some((question.conversation.clone(), chosen(&question.choices, text).map(Into::into))))
 }
 
-fn chosen<'a>(question: &'a Question, text: &str) -> Option<&'a str> {
+/// A choice's own words win over its number, which is why a button sends `#NUMBER`.
+fn chosen<'a>(choices: &'a [String], text: &str) -> Option<&'a str> {
     let plain = |text: &str| text.trim().trim_end_matches(['.', '!']).to_lowercase();
-    let by_name = question.choices.iter().find(|choice| plain(choice) == plain(text));
-    by_name.or_else(|| question.choices.get(plain(text).parse::<usize>().ok()?.checked_sub(1)?)).map(String::as_str)
+    let (text, by_number) = (plain(text), |number: &str| choices.get(number.parse::<usize>().ok()?.checked_sub(1)?));
+    let by_name = || choices.iter().find(|choice| plain(choice) == text);
+    text.strip_prefix('#').and_then(by_number).or_else(by_name).or_else(|| by_number(&text)).map(String::as_str)
 }
 
-/// Drops the chat's open questions, or only those of its own conversation.
-pub(super) fn drop_open(db: &Db, caller: &Caller, also_of_tasks: bool) -> anyhow::Result<()> {
+/// Drops the open questions of the chat's own conversation, and not those of its tasks.
+pub(super) fn drop_own(db: &Db, caller: &Caller) -> anyhow::Result<()> {
     let open = db.questions(&caller.group, &caller.chat)?;
-    open.iter()
-        .filter(|question| also_of_tasks || question.conversation.current)
-        .try_for_each(|question| db.close_question(question.id))
+    open.iter().filter(|question| question.conversation.current).try_for_each(|question| db.close_question(question.id))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_button_picks_its_own_choice_even_among_numbers() {
+        let choices = ["2", "3", "#1"].map(String::from);
+        let (_, buttons) = question_message(QuestionId(1), "How many?", &choices, "");
+        for button in buttons {
+            assert_eq!(chosen(&choices, button.command.strip_prefix("/answer 1 ").unwrap()), Some(&*button.label));
+        }
+        assert_eq!(["2", "1", "4"].map(|typed| chosen(&choices, typed)), [Some("2"), Some("2"), None]);
+    }
 }

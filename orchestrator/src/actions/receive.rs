@@ -28,6 +28,12 @@ pub struct Incoming {
     pub seen: Option<(SeenChat, crate::store::Cue)>,
 }
 
+pub struct Received {
+    pub seq: Seq,
+    /// The group's unanswered messages, with this one.
+    pub backlog: u64,
+}
+
 /// Whether a message wakes the agent. One that does not is context for the next that does.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Wake {
@@ -56,7 +62,7 @@ impl Incoming {
 
 impl Actions {
     /// Returns once the message is on disk.
-    pub async fn receive(&self, incoming: Incoming) -> anyhow::Result<Seq> {
+    pub async fn receive(&self, incoming: Incoming) -> anyhow::Result<Received> {
         self.groups.require(&incoming.group)?;
         if incoming.text.trim().is_empty() && incoming.enclosures == Enclosures::default() {
             refuse!(Invalid, "The message is empty.");
@@ -69,9 +75,11 @@ impl Actions {
         }
         fail_point::reach("message-received");
         let this = self.clone();
-        let seq = self.store.run(move |db| this.receive_in(db, &incoming)).await?;
+        let commit =
+            move |db: &Db| Ok(Received { seq: this.receive_in(db, &incoming)?, backlog: db.backlog(&incoming.group)? });
+        let received = self.store.run(commit).await?;
         fail_point::reach("message-committed");
-        Ok(seq)
+        Ok(received)
     }
 
     fn receive_in(&self, db: &Db, incoming: &Incoming) -> anyhow::Result<Seq> {

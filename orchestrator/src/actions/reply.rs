@@ -28,8 +28,8 @@ pub enum Reply {
     Webhook(Box<WebhookView>),
     Approvals(Vec<Approval>),
     Owners(Vec<Owner>),
-    Workflows(super::workflows::Workflows),
-    Run(Box<super::workflows::RunView>),
+    Workflows(super::run_view::Workflows),
+    Run(Box<super::run_view::RunView>),
     Found(crate::memory::Found),
     Pairing { code: String },
 }

@@ -90,6 +90,6 @@ impl Actions {
             refuse!(Invalid, "Only an agent can send a file, and {path:?} must name one.");
         };
         let name = name.to_string_lossy().replace(char::is_control, "_");
-        Ok(self.groups.home().group_state(&caller.group).join("sent").join(key).join(name))
+        Ok(self.groups.home().sent(&caller.group).join(key).join(name))
     }
 }

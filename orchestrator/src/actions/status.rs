@@ -7,9 +7,9 @@ use serde::{Deserialize, Serialize};
 
 use super::{Actions, Reply, groups::GroupView};
 use crate::{
+    board::{ChannelState, SandboxState},
     config::Allowance,
     names::GroupName,
-    queue::{ChannelState, SandboxState},
     store::{Db, Spent},
 };
 
@@ -48,8 +48,8 @@ impl Actions {
         Utc::now().with_timezone(&self.settings.zone).date_naive()
     }
 
-    pub fn status(&self, db: &Db) -> anyhow::Result<Status> {
-        let groups = self.group_views(db)?;
+    /// What is wrong with Creel as a whole, and with these groups.
+    pub fn problems(&self, db: &Db, groups: &[GroupView]) -> anyhow::Result<Vec<String>> {
         let of_groups =
             groups.iter().flat_map(|group| group.problems.iter().map(|problem| format!("{}: {problem}", group.name)));
         let (unsent, notes) = (db.unsent()?, self.board.notes());
@@ -61,6 +61,14 @@ impl Actions {
                 Some(format!("replies to {chat} are waiting ({count}) for {}, which is not configured", chat.channel()))
             }
         });
+        let of_files =
+            shared_chats(groups).into_iter().chain(self.settings.warnings.clone()).chain(self.groups.misnamed()?);
+        Ok(notes.docker_fault.clone().into_iter().chain(of_chats).chain(of_files).chain(of_groups).collect())
+    }
+
+    pub fn status(&self, db: &Db) -> anyhow::Result<Status> {
+        let (groups, unsent) = (self.group_views(db)?, db.unsent()?);
+        let (problems, notes) = (self.problems(db, &groups)?, self.board.notes());
         Ok(Status {
             version: env!("CARGO_PKG_VERSION").into(),
             installation: self.groups.home().installation()?,
@@ -76,16 +84,7 @@ impl Actions {
             approvals: db.approvals()?.len(),
             today: db.spent(self.today(), None)?,
             budget: self.settings.budget.total(),
-            problems: notes
-                .docker_fault
-                .clone()
-                .into_iter()
-                .chain(of_chats)
-                .chain(shared_chats(&groups))
-                .chain(self.settings.warnings.clone())
-                .chain(self.groups.misnamed()?)
-                .chain(of_groups)
-                .collect(),
+            problems,
             groups,
         })
     }

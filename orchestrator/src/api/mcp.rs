@@ -6,6 +6,7 @@ use axum::{
     http::StatusCode,
     response::{IntoResponse, Response},
 };
+use creel_protocol::Seq;
 use schemars::JsonSchema;
 use serde::Deserialize;
 use serde_json::{Value, json};
@@ -20,6 +21,7 @@ use crate::{
 
 const VERSIONS: [&str; 3] = ["2025-11-25", "2025-06-18", "2025-03-26"];
 const SEND: &str = "send";
+const WAIT: &str = "wait";
 
 #[derive(Deserialize, JsonSchema)]
 pub(super) struct Request {
@@ -41,6 +43,18 @@ struct Send {
     wait_seconds: Option<u16>,
 }
 
+/// Go on waiting for the answer to a message that you sent.
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+struct Wait {
+    /// `main` by default
+    group: Option<GroupName>,
+    #[schemars(with = "i64")]
+    seq: Seq,
+    /// 50 by default, and at most 300
+    wait_seconds: Option<u16>,
+}
+
 pub(super) async fn answer(State(api): State<Api>, Body(Request { id, method, params }): Body<Request>) -> Response {
     let Some(id) = id.filter(|_| !method.is_empty()) else { return (StatusCode::ACCEPTED, "").into_response() };
     let result = match method.as_str() {
@@ -51,7 +65,8 @@ pub(super) async fn answer(State(api): State<Api>, Body(Request { id, method, pa
         }
         "ping" => json!({}),
         "tools/list" => {
-            let tools = actions::outside_tools().chain([actions::tool_for::<Send>(SEND)]);
+            let tools =
+                actions::outside_tools().chain([actions::tool_for::<Send>(SEND), actions::tool_for::<Wait>(WAIT)]);
             json!({"tools": Value::from_iter(tools.map(|tool| json!({"name": tool.name, "description": tool.description, "inputSchema": tool.schema})))})
         }
         "tools/call" => {
@@ -78,12 +93,23 @@ async fn call(api: &Api, name: &str, arguments: Value) -> Result<String> {
             .await?
             .to_string());
     }
-    if name != SEND {
-        return Err(Kind::NotFound.because(format!("There is no tool named {name}.")).into());
+    match name {
+        SEND => {
+            let Send { group, text, wait_seconds } = serde_json::from_value(arguments)?;
+            let seq = api
+                .actions
+                .receive(Incoming::local(group.clone().unwrap_or_else(GroupName::main), text, None))
+                .await?
+                .seq;
+            wait(api, Wait { group, seq, wait_seconds }).await
+        }
+        WAIT => wait(api, serde_json::from_value(arguments)?).await,
+        _ => Err(Kind::NotFound.because(format!("There is no tool named {name}.")).into()),
     }
-    let Send { group, text, wait_seconds } = serde_json::from_value(arguments)?;
+}
+
+async fn wait(api: &Api, Wait { group, seq, wait_seconds }: Wait) -> Result<String> {
     let group = group.unwrap_or_else(GroupName::main);
-    let seq = api.actions.receive(Incoming::local(group.clone(), text, None)).await?;
     let settled = |trail: &Trail| trail.state.is_settled();
     let trail = messages::wait_for(
         api,
@@ -93,6 +119,6 @@ async fn call(api: &Api, name: &str, arguments: Value) -> Result<String> {
         settled,
     )
     .await?;
-    let later = (!settled(&trail)).then_some("(The agent is still at work. Its answer will be in the group's chat.)");
-    Ok(trail.replies.iter().map(|reply| reply.text.as_str()).chain(later).collect::<Vec<_>>().join("\n\n"))
+    let later = (!settled(&trail)).then(|| format!("(The agent is still at work. Call `wait` with seq {seq}.)"));
+    Ok(trail.replies.into_iter().map(|reply| reply.text).chain(later).collect::<Vec<_>>().join("\n\n"))
 }

@@ -21,7 +21,7 @@ use super::{
     extract::{Body, Path, Query},
 };
 use crate::{
-    actions::Incoming,
+    actions::{Incoming, Received},
     names::GroupName,
     refusal::refuse,
     store::{Db, Message, News, Trail},
@@ -66,7 +66,12 @@ pub(super) async fn send(
     Path(group): Path<GroupName>,
     Body(message): Body<NewMessage>,
 ) -> Result<(StatusCode, Json<Accepted>)> {
-    let seq = api.actions.receive(Incoming::local(group, message.text, message.id)).await?;
+    let Received { seq, backlog } =
+        api.actions.receive(Incoming::local(group.clone(), message.text, message.id)).await?;
+    let hold = api.pace.hold(&group, backlog, std::time::Instant::now());
+    if !hold.is_zero() {
+        api.shutdown.run_until_cancelled(tokio::time::sleep(hold)).await;
+    }
     Ok((StatusCode::ACCEPTED, Json(Accepted { seq })))
 }
 

@@ -5,7 +5,7 @@ use std::fmt::Write;
 use axum::extract::State;
 
 use super::{Api, error::Result};
-use crate::queue::Connection;
+use crate::board::Connection;
 
 pub(super) async fn all(State(api): State<Api>) -> Result<String> {
     let actions = api.actions.clone();

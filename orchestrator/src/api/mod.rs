@@ -8,6 +8,7 @@ mod mcp;
 pub mod messages;
 mod metrics;
 mod openapi;
+mod pace;
 mod routes;
 
 use std::{
@@ -49,6 +50,7 @@ pub struct Api {
     /// Ends the requests that are waiting for something.
     pub shutdown: CancellationToken,
     pub sign_ins: SignIns,
+    pub pace: pace::Pace,
 }
 
 /// The codes of the dashboard's links that have not been used.

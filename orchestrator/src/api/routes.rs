@@ -38,7 +38,7 @@ struct Filter {
     group: Option<GroupName>,
     /// For usage.
     days: Option<u16>,
-    /// At most 1,000, which is also the default. For the audit log, the default is 50.
+    /// At most 1,000, which is also the default. For the audit log and workflow runs, the default is 50.
     limit: Option<u16>,
     #[serde(default)]
     #[schemars(range(max = 4_294_967_295_u32))]
@@ -178,9 +178,9 @@ pub(super) fn all() -> Routes {
         .on(POST, "webhooks/{name}/rotate", "Give a webhook a new secret", |name| RotateWebhook { name })
         .gives::<WebhookView>(200);
 
-    let workflows = async |State(api): State<Api>| api.reply(ListWorkflows {}).await;
     routes
         .add(GET, "/api/v1/workflows", "The workflows, and their latest runs", workflows)
+        .query::<Filter>()
         .lists::<Workflows>("workflows");
     routes.creating::<WorkflowCall>("runs", "Start a workflow", RunWorkflow).gives::<RunView>(201);
     routes.on(GET, "runs/{id}", "Show a workflow's run", |id| ShowRun { id }).gives::<RunView>(200);
@@ -209,6 +209,14 @@ impl Api {
 fn page(name: &str, rest: &[Value], limit: u16, offset: u32) -> Json<Value> {
     let (own, more) = rest.split_at(rest.len().min(limit.min(PAGE).into()));
     Json(json!({name: own, "next_offset": (!more.is_empty()).then_some(offset as usize + own.len())}))
+}
+
+async fn workflows(State(api): State<Api>, Query(Filter { limit, offset, .. }): Query<Filter>) -> Result<Json<Value>> {
+    let limit = limit.unwrap_or(50).min(PAGE);
+    let mut all = api.content(Action::ListWorkflows { limit: Some(u32::from(limit) + 1), offset }).await?.0;
+    let mut runs = page("runs", all["runs"].as_array().map_or(&[], Vec::as_slice), limit, offset).0;
+    all["runs"] = runs["runs"].take();
+    Ok(Json(json!({"workflows": all, "next_offset": runs["next_offset"]})))
 }
 
 async fn audit(State(api): State<Api>, Query(Filter { limit, offset, .. }): Query<Filter>) -> Result<Json<Value>> {

@@ -18,11 +18,12 @@ use tokio_util::sync::CancellationToken;
 use crate::{
     actions::{self, Actions},
     api::Api,
+    board::Board,
     chats,
     conductor::Conductor,
     config::{Groups, Home, Settings},
     gateway::Gateway,
-    queue::{self, Board, Parts},
+    queue::{self, Parts},
     sandbox::Sandboxes,
     scheduler,
     store::Store,
@@ -37,7 +38,7 @@ pub fn open_actions(home: &Home, settings: Arc<Settings>) -> anyhow::Result<Acti
     Ok(Actions {
         settings,
         groups: Groups::open(home)?,
-        store: Store::open(&home.state("creel.db"))?,
+        store: Store::open(&home.database())?,
         board: Board::default(),
     })
 }
@@ -97,7 +98,13 @@ impl App {
         tokio::spawn(shutdown.clone().run_until_cancelled_owned(chats::run(actions.clone())));
         tokio::spawn(shutdown.clone().run_until_cancelled_owned(scheduler));
         tokio::spawn(shutdown.clone().run_until_cancelled_owned(conductor.run()));
-        let api = Api { actions, sandboxes, shutdown: shutdown.clone(), sign_ins: Default::default() };
+        let api = Api {
+            actions,
+            sandboxes,
+            shutdown: shutdown.clone(),
+            sign_ins: Default::default(),
+            pace: Default::default(),
+        };
         let router = api.clone().router().merge(crate::web::router(api)?);
         let listener = listener.tap_io(|stream| drop(stream.set_nodelay(true)));
         let api = tokio::spawn(

@@ -13,8 +13,8 @@ use creel_protocol::{
 use super::media;
 use crate::{
     actions::{self, Actions},
+    board::Connection,
     names::ChatId,
-    queue::Connection,
     refusal::Refusal,
     store::{Db, Owner, SeenChat},
 };

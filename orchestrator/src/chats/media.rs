@@ -18,11 +18,10 @@ use sha2::{Digest, Sha256};
 use super::host::Line;
 use crate::{
     actions::{Incoming, Wake},
-    config::private_dir,
+    config::{ATTACHMENTS, private_dir},
     confined::Folder,
 };
 
-pub const FOLDER: &str = "attachments";
 /// The most that Telegram lets a bot fetch.
 pub const MAX_BYTES: usize = 20 << 20;
 /// For a message that wakes nobody.
@@ -61,7 +60,7 @@ async fn fetch(line: &Line, incoming: &Incoming, media: &Media, name: String) ->
         let (workspace, name, content) =
             (line.actions.groups.home().workspace(&incoming.group), name.clone(), bytes.clone());
         private_dir(&workspace)?;
-        tokio::task::spawn_blocking(move || Folder::open(&workspace)?.save(FOLDER, &name, &content)).await??;
+        tokio::task::spawn_blocking(move || Folder::open(&workspace)?.save(ATTACHMENTS, &name, &content)).await??;
         Ok(bytes)
     };
     let note = match (saved.await, media.kind) {
@@ -74,7 +73,7 @@ async fn fetch(line: &Line, incoming: &Incoming, media: &Media, name: String) ->
         },
         (Ok(bytes), MediaKind::Other) => format!("{} bytes", bytes.len()),
     };
-    Enclosed { path: Some(format!("{WORKSPACE}/{FOLDER}/{name}")), note }
+    Enclosed { path: Some(format!("{WORKSPACE}/{ATTACHMENTS}/{name}")), note }
 }
 
 async fn download(line: &Line, source: &str) -> Result<Vec<u8>, Fault> {

@@ -15,7 +15,7 @@ use creel_channels::Fault;
 use host::Line;
 use tokio::{sync::Notify, task::JoinSet};
 
-use crate::{actions::Actions, gateway, names::ChatId, queue::ChannelState};
+use crate::{actions::Actions, board::ChannelState, gateway, names::ChatId};
 
 /// Waits that double from `retry_delay`.
 struct Backoff {

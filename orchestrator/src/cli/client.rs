@@ -46,7 +46,9 @@ impl Client {
     pub async fn send(&self, group: &GroupName, text: String) -> anyhow::Result<Seq> {
         match self {
             Self::Remote(remote) => remote.send(group, text).await,
-            Self::Offline(actions) => actions.receive(Incoming::local(group.clone(), text, None)).await,
+            Self::Offline(actions) => {
+                actions.receive(Incoming::local(group.clone(), text, None)).await.map(|received| received.seq)
+            }
         }
     }
 }

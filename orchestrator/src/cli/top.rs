@@ -5,7 +5,10 @@ use std::{process::ExitCode, time::Duration};
 use futures_util::StreamExt;
 use ratatui::{
     DefaultTerminal, Frame,
-    crossterm::event::{self, Event, KeyCode, KeyEvent, KeyModifiers},
+    crossterm::{
+        ExecutableCommand,
+        event::{self, DisableBracketedPaste, EnableBracketedPaste, Event, KeyCode, KeyEvent, KeyModifiers},
+    },
     layout::{Constraint, Layout},
     style::{Color, Style, Stylize},
     text::Line,
@@ -20,12 +23,12 @@ use super::{client::Remote, printable};
 use crate::{
     actions::{Action, GroupView, Status},
     api::Log,
+    board::SandboxState,
     names::GroupName,
-    queue::SandboxState,
     store::Message,
 };
 
-/// A busy Creel is asked no more often than this.
+/// A busy Creel is asked no more often than this, and spends no more than a tenth of its time on answering.
 const PACE: Duration = Duration::from_millis(250);
 const KEYS: &str = "↑↓ select   m message   s stop   p pause or resume   / filter   q quit";
 
@@ -34,6 +37,7 @@ struct Screen(DefaultTerminal);
 
 impl Drop for Screen {
     fn drop(&mut self) {
+        let _ = std::io::stdout().execute(DisableBracketedPaste);
         let _ = ratatui::try_restore();
     }
 }
@@ -60,6 +64,8 @@ struct Top {
 pub async fn run(remote: Remote) -> anyhow::Result<ExitCode> {
     anyhow::ensure!(super::on_terminal(), "`creel top` needs a terminal. `creel status` prints the same once");
     let (mut hangup, mut screen) = (signal(SignalKind::hangup())?, Screen(ratatui::try_init()?));
+    // Or else pasted text would be taken for keys, one of which stops a group.
+    std::io::stdout().execute(EnableBracketedPaste)?;
     let ((keys, mut pressed), (selected, selection), (shown, mut latest)) =
         (mpsc::channel(64), watch::channel(None), mpsc::channel(1));
     std::thread::spawn(move || while event::read().is_ok_and(|event| keys.blocking_send(event).is_ok()) {});
@@ -75,6 +81,7 @@ pub async fn run(remote: Remote) -> anyhow::Result<ExitCode> {
             event = pressed.recv() => match event {
                 Some(Event::Key(key)) if top.quits(key) => return Ok(ExitCode::SUCCESS),
                 Some(Event::Key(key)) => top.note = top.press(&remote, key.code).await.unwrap_or_else(|error| format!("{error:#}")),
+                Some(Event::Paste(text)) => top.paste(&text),
                 Some(_) => {}
                 None => return Ok(ExitCode::SUCCESS),
             },
@@ -97,11 +104,13 @@ async fn watch(
                 Some(group) => log_of(remote, &group).await.unwrap_or_else(|error| format!("{error:#}")),
                 None => String::new(),
             };
+            let asked = tokio::time::Instant::now();
             shown.send((remote.get("status").await?, log)).await?;
+            let pause = PACE.max(asked.elapsed() * 10);
             tokio::select! {
                 _ = selection.changed() => {}
                 event = events.next() => match event {
-                    Some(_) => tokio::time::sleep(PACE).await,
+                    Some(_) => tokio::time::sleep(pause).await,
                     None => break,
                 },
             }
@@ -182,6 +191,14 @@ impl Top {
         }
         let Some(action) = action else { return Ok(String::new()) };
         Ok(remote.perform(&action).await?.to_string())
+    }
+
+    fn paste(&mut self, pasted: &str) {
+        match &mut self.typing {
+            Typing::Message(text) => text.push_str(&pasted.replace("\r\n", "\n").replace('\r', "\n")),
+            Typing::Filter => self.filter.push_str(pasted.trim()),
+            Typing::Nothing => {}
+        }
     }
 
     fn select(&mut self, place: usize) {

@@ -44,7 +44,7 @@ impl From<WorkflowCommand> for Action {
         match command {
             WorkflowCommand::Check { name } => Self::CheckWorkflow { name },
             WorkflowCommand::Run { name, inputs, .. } => Self::RunWorkflow(WorkflowCall::new(name, &inputs)),
-            WorkflowCommand::List => Self::ListWorkflows {},
+            WorkflowCommand::List => Self::ListWorkflows { limit: None, offset: 0 },
             WorkflowCommand::Show { id } => Self::ShowRun { id },
             WorkflowCommand::Cancel { id } => Self::CancelRun { id },
             WorkflowCommand::Retry { id } => Self::RetryRun { id },

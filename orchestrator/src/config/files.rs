@@ -13,7 +13,8 @@ const MAX_BYTES: u64 = 1 << 20;
 
 /// A file's text however an editor saved it, or `None` if there is no such file.
 pub fn read_text(path: &Path) -> anyhow::Result<Option<String>> {
-    let mut bytes = Vec::new();
+    // Most fit, and so take one read.
+    let mut bytes = Vec::with_capacity(8 << 10);
     match File::open(path).and_then(|file| file.take(MAX_BYTES + 1).read_to_end(&mut bytes)) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
         result => result.with_context(|| format!("cannot read {}", path.display()))?,

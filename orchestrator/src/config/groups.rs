@@ -110,12 +110,11 @@ impl Groups {
 
     /// A sentence for each folder that looks like a group and is passed over for its name.
     pub fn misnamed(&self) -> anyhow::Result<Vec<String>> {
-        let folders = creel_protocol::mailbox::names(&self.home.groups())?.into_iter();
-        let folders = folders.filter(|folder| {
-            folder != "global" && !folder.starts_with('.') && self.home.groups().join(folder).is_dir()
-        });
+        let folders = creel_protocol::folder::names(&self.home.groups())?.into_iter();
+        let folders = folders.filter(|folder| folder != "global" && !folder.starts_with('.'));
         let problems = folders.filter_map(|folder| match folder.parse::<GroupName>() {
             Ok(name) if name.as_str() == folder => None,
+            _ if !self.home.groups().join(&folder).is_dir() => None,
             Ok(name) => Some(format!("the folder groups/{folder} is passed over; rename it to {name}")),
             Err(problem) => Some(format!("a folder in groups/ is passed over: {problem}")),
         });
@@ -125,6 +124,10 @@ impl Groups {
     /// Fails only if the group is missing, or its file has never been good.
     pub fn load(&self, name: &GroupName) -> anyhow::Result<Group> {
         self.require(name)?;
+        self.read(name)
+    }
+
+    fn read(&self, name: &GroupName) -> anyhow::Result<Group> {
         let (path, backup) = (self.home.group_file(name), self.home.group_state(name).join("last-good.toml"));
         let mut good = self.good.lock().unwrap_or_else(PoisonError::into_inner);
         let current = read_text(&path).and_then(|text| match (text, good.get(name)) {
@@ -159,7 +162,7 @@ impl Groups {
     pub fn bindings(&self) -> anyhow::Result<BTreeMap<ChatId, GroupName>> {
         let mut owners = BTreeMap::<ChatId, Option<GroupName>>::new();
         for name in self.names()? {
-            for chat in self.load(&name).iter().flat_map(|group| &group.settings.chats) {
+            for chat in self.read(&name).iter().flat_map(|group| &group.settings.chats) {
                 let owner = owners.entry(chat.clone()).or_insert_with(|| Some(name.clone()));
                 owner.take_if(|owner| *owner != name);
             }
@@ -202,9 +205,9 @@ impl Groups {
         Ok(Some(document.to_string()).filter(|text| !text.is_empty()).unwrap_or_else(|| "\n".into()))
     }
 
-    /// Whether a text would do as a `group.toml`.
-    pub fn check(&self, text: &str) -> anyhow::Result<()> {
-        toml_file::parse::<GroupSettings>("group.toml".as_ref(), text).map(drop)
+    /// What a text would mean as a `group.toml`.
+    pub fn parse(text: &str) -> anyhow::Result<GroupSettings> {
+        toml_file::parse("group.toml".as_ref(), text)
     }
 
     pub fn edit(&self, name: &GroupName, edit: &GroupEdit) -> anyhow::Result<()> {

@@ -11,6 +11,9 @@ use sha2::{Digest, Sha256};
 use super::{private_dir, read_text, write_private};
 use crate::names::GroupName;
 
+/// The folder of a workspace in which files that came in are kept.
+pub const ATTACHMENTS: &str = "attachments";
+
 #[derive(Clone, Debug)]
 pub struct Home(PathBuf);
 
@@ -71,9 +74,26 @@ impl Home {
         self.0.join("state").join(name)
     }
 
+    pub fn database(&self) -> PathBuf {
+        self.state("creel.db")
+    }
+
     /// What Creel keeps for a group: transcripts, the agent's home, sent files and the log.
     pub fn group_state(&self, group: &GroupName) -> PathBuf {
         self.state("groups").join(group.as_str())
+    }
+
+    pub fn transcripts(&self, group: &GroupName) -> PathBuf {
+        self.group_state(group).join("transcripts")
+    }
+
+    pub fn agent_home(&self, group: &GroupName) -> PathBuf {
+        self.group_state(group).join("home")
+    }
+
+    /// Holds the host's own copies of the files that the agent has sent.
+    pub fn sent(&self, group: &GroupName) -> PathBuf {
+        self.group_state(group).join("sent")
     }
 
     /// Holds one folder for the group's sandbox, with its mailbox and its socket.

@@ -34,7 +34,7 @@ pub use files::{private_dir, read_text, write_private};
 pub use group::GroupSettings;
 pub use group_edit::{Entries, GroupEdit, add_mounts};
 pub use groups::{Groups, INSTRUCTIONS_BYTES};
-pub use home::Home;
+pub use home::{ATTACHMENTS, Home};
 pub use model::{Credential, HOW_TO_CONNECT, Provider};
 pub use mounts::Mount;
 pub use network::{Authority, HostRule, Network, Reach};

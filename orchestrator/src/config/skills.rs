@@ -115,7 +115,7 @@ fn file_name(path: &Path) -> String {
 }
 
 fn sorted(folder: &Path) -> impl Iterator<Item = PathBuf> {
-    let mut names = creel_protocol::mailbox::names(folder).unwrap_or_default();
+    let mut names = creel_protocol::folder::names(folder).unwrap_or_default();
     names.sort();
     names.into_iter().filter(|name| !name.starts_with('.')).map(move |name| folder.join(name))
 }

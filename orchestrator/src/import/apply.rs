@@ -15,7 +15,7 @@ use crate::{
 
 /// Returns what was done, a line each, and adds what was not to the plan.
 pub async fn apply(home: &Home, plan: &mut Plan) -> anyhow::Result<Vec<String>> {
-    let (groups, store) = (Groups::open(home)?, Store::open(&home.state("creel.db"))?);
+    let (groups, store) = (Groups::open(home)?, Store::open(&home.database())?);
     let mut done = Vec::new();
     for group in std::mem::take(&mut plan.groups) {
         // The name is on disk before the folder is, so that a run that is cut short goes on in the same group.

@@ -32,7 +32,7 @@ struct FrontMatter {
 
 pub fn read(dir: &Path, plan: &mut Plan) -> anyhow::Result<()> {
     let bots = Some(dir.join("bots")).filter(|bots| bots.is_dir()).unwrap_or(dir.into());
-    let mut folders = creel_protocol::mailbox::names(&bots)?;
+    let mut folders = creel_protocol::folder::names(&bots)?;
     folders.sort();
     for folder in folders.iter().filter(|folder| bots.join(folder).is_dir()) {
         match bot(&bots.join(folder), folder, &mut plan.left) {
@@ -44,7 +44,7 @@ pub fn read(dir: &Path, plan: &mut Plan) -> anyhow::Result<()> {
 }
 
 fn bot(dir: &Path, folder: &str, left: &mut Vec<String>) -> anyhow::Result<Group> {
-    let file = creel_protocol::mailbox::names(dir)?
+    let file = creel_protocol::folder::names(dir)?
         .into_iter()
         .find(|name| name.eq_ignore_ascii_case("BOT.md"))
         .context("it has no BOT.md")?;
@@ -81,7 +81,7 @@ fn bot(dir: &Path, folder: &str, left: &mut Vec<String>) -> anyhow::Result<Group
     let taken = |name: &str| {
         [&file, "workspace"].contains(&name) || skills.iter().any(|skills| skills.folder.starts_with(dir.join(name)))
     };
-    for name in creel_protocol::mailbox::names(dir)?.iter().filter(|name| !taken(name)) {
+    for name in creel_protocol::folder::names(dir)?.iter().filter(|name| !taken(name)) {
         leave(format!("{name:?}, beside its BOT.md"));
     }
     let work = Work { prompt: Some(PROMPT.into()), context: Context::Isolated, ..Work::default() };

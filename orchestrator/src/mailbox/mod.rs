@@ -12,7 +12,7 @@ use std::{
 
 use anyhow::{Context, ensure};
 use creel_protocol::{
-    ConversationId, Input, Output, TurnId,
+    ConversationId, Input, Output, TurnId, folder,
     mailbox::{self, CLOSE, MAX_FILE_BYTES, Writer},
 };
 use tokio::time::Instant;
@@ -51,7 +51,7 @@ impl Mailbox {
         let (input, output) = (dir.join("input"), dir.join("output"));
         let watch = watcher.watch(&output);
         let (mut posted, mut inherited, mut closed) = (HashMap::<_, Vec<_>>::new(), Vec::new(), false);
-        for name in mailbox::in_order(|| mailbox::names(&input))? {
+        for name in mailbox::in_order(|| folder::names(&input))? {
             if name == CLOSE {
                 closed = true;
                 continue;

@@ -5,11 +5,18 @@
 mod embeddings;
 mod text;
 
-use std::{collections::HashMap, fmt, io::Read, os::unix::fs::MetadataExt, path::Path};
+use std::{
+    collections::HashMap,
+    fmt,
+    fs::File,
+    io::{ErrorKind, Read},
+    os::unix::fs::MetadataExt,
+    path::Path,
+};
 
 use creel_protocol::{Seq, sandbox::WORKSPACE, text::decode};
 use serde::{Deserialize, Serialize};
-use tokio::{runtime::Handle, sync::Mutex};
+use tokio::runtime::Handle;
 
 use crate::{
     config::{Home, Settings, private_dir},
@@ -28,9 +35,6 @@ const FILE_BYTES: u64 = 2 << 20;
 /// The most entries of a workspace that are looked at.
 const ENTRIES: usize = 20_000;
 const QUERY_TERMS: usize = 64;
-
-/// One search at a time, since each may write its index.
-static SEARCHING: Mutex<()> = Mutex::const_new(());
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Found {
@@ -63,10 +67,9 @@ pub async fn search(
     group: GroupName,
     query: String,
 ) -> anyhow::Result<Found> {
-    let (_one, runtime) = (SEARCHING.lock().await, Handle::current());
+    let runtime = Handle::current();
     let searched = tokio::task::spawn_blocking(move || {
-        private_dir(&home.group_state(&group))?;
-        let index = Index::open(&home.group_state(&group).join(INDEX_FILE))?;
+        let (_lock, index) = open(&home, &group)?;
         index.atomically(|| read_files(&index, &home.workspace(&group)))?;
         index.atomically(|| runtime.block_on(read_messages(&index, &store, &group, &settings)))?;
 
@@ -99,6 +102,24 @@ pub async fn search(
     searched.await?
 }
 
+/// Deletes the index's copies of the messages before `first_kept`.
+pub fn forget_messages(home: &Home, group: &GroupName, first_kept: Seq) -> anyhow::Result<()> {
+    if !home.group_state(group).join(INDEX_FILE).exists() {
+        return Ok(());
+    }
+    let (_lock, index) = open(home, group)?;
+    index.forget_messages(first_kept.0)
+}
+
+/// Waits for the group's other users of it, since each may write. No other group is held up.
+fn open(home: &Home, group: &GroupName) -> anyhow::Result<(File, Index)> {
+    let folder = home.group_state(group);
+    private_dir(&folder)?;
+    let lock = File::open(&folder)?;
+    lock.lock()?;
+    Ok((lock, Index::open(&folder.join(INDEX_FILE))?))
+}
+
 /// A weighted sum of the two scores, each scaled so that its best is 1.
 fn fuse(by_words: Ranking, by_meaning: Ranking) -> Vec<PassageId> {
     let farthest = by_meaning.last().map_or(0.0, |(_, score)| *score);
@@ -127,16 +148,17 @@ fn add(index: &Index, whole: NewPassage<'_>, embedded: &HashMap<String, Embedded
 fn read_files(index: &Index, workspace: &Path) -> anyhow::Result<()> {
     let (mut known, mut entries) = (index.files()?, 0);
     private_dir(workspace)?;
-    Folder::open(workspace)?.walk(&mut |path, entry| {
+    let walked = Folder::open(workspace)?.walk(&mut |path, entry| {
         entries += 1;
+        if entries > ENTRIES {
+            return Err(ErrorKind::Interrupted.into());
+        }
         let (name, source) = (
             path.file_name().unwrap_or_default().to_string_lossy().to_lowercase(),
             format!("{WORKSPACE}/{}", path.display()),
         );
         let Entry::File(file, metadata) = entry else {
-            return Ok(entries < ENTRIES
-                && !name.starts_with('.')
-                && !["node_modules", "target", "venv"].contains(&name.as_str()));
+            return Ok(!name.starts_with('.') && !["node_modules", "target", "venv"].contains(&name.as_str()));
         };
         let stamp = format!("{} {}.{}", metadata.len(), metadata.mtime(), metadata.mtime_nsec());
         if (name.ends_with(".md") || name.ends_with(".txt")) && known.remove(&source).as_ref() != Some(&stamp) {
@@ -150,7 +172,10 @@ fn read_files(index: &Index, workspace: &Path) -> anyhow::Result<()> {
                 .map_err(std::io::Error::other)?;
         }
         Ok(true)
-    })?;
+    });
+    if entries <= ENTRIES {
+        walked?;
+    }
     known.keys().try_for_each(|gone| index.forget_file(gone).map(drop))
 }
 

@@ -1,7 +1,7 @@
 //! Which tools a group's agent is given for a turn.
 
 use anyhow::{bail, ensure};
-use creel_protocol::{Engine, Kit, LOCAL_TOOLS, Rule, Search, ToolSpec};
+use creel_protocol::{CHANGING_TOOLS, Engine, Kit, READING_TOOLS, Rule, Search, ToolSpec, WEB_TOOLS};
 
 use super::Parts;
 use crate::{
@@ -33,7 +33,9 @@ pub fn equip(
     rules: Vec<Rule>,
 ) -> anyhow::Result<(Kit, Vec<ToolSpec>)> {
     let mut host_tools = (parts.tools_of)(&turn.conversation.group);
-    let known = || LOCAL_TOOLS.into_iter().chain(host_tools.iter().map(|spec| spec.name.as_str()));
+    let files_and_shell = [CHANGING_TOOLS, READING_TOOLS].concat();
+    let known =
+        || files_and_shell.iter().copied().chain(WEB_TOOLS).chain(host_tools.iter().map(|spec| spec.name.as_str()));
     let of_a_server = |name: &str| {
         let server = name.strip_prefix("mcp__").and_then(|rest| rest.split("__").next());
         group.mcp.keys().any(|own| server == Some(&own.to_string()))
@@ -46,7 +48,7 @@ pub fn equip(
         );
     }
     let restricts_its_own =
-        group.plan || group.disabled_tools.iter().any(|name| LOCAL_TOOLS[..6].contains(&name.as_str()));
+        group.plan || group.disabled_tools.iter().any(|name| files_and_shell.contains(&name.as_str()));
     ensure!(
         group.engine == Engine::Native || !restricts_its_own,
         "Only the native engine can keep to `plan`, or do without a file or shell tool. Change group.toml."

@@ -3,7 +3,10 @@
 //! It holds nothing that the store cannot give it again. It assumes that each group's events arrive in the order in
 //! which they happened, and that its commands are carried out in the order given.
 
-use std::{collections::BTreeMap, time::Duration};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    time::Duration,
+};
 
 use creel_protocol::ConversationId;
 
@@ -110,7 +113,7 @@ enum Turn {
     GivingUp,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Copy, Debug)]
 struct Conversation {
     turn: Turn,
     priority: Priority,
@@ -200,9 +203,10 @@ impl Queue {
         }
         match event {
             Event::Work(work) | Event::TurnEnded(_, work) => {
-                group.conversations.retain(|id, conversation| {
-                    !matches!(conversation.turn, Turn::Waiting { .. }) || work.iter().any(|due| due.conversation == *id)
-                });
+                let due: BTreeSet<_> = work.iter().map(|due| due.conversation).collect();
+                group
+                    .conversations
+                    .retain(|id, conversation| !matches!(conversation.turn, Turn::Waiting { .. }) || due.contains(id));
                 for due in work {
                     let conversation =
                         group.conversations.entry(due.conversation).or_insert_with(|| arrive(due.priority));
@@ -375,26 +379,27 @@ impl Queue {
             let Sandbox::Up { idle_since, stale, .. } = group.sandbox else { continue };
             let mut ready: Vec<_> = group.ready(now).collect();
             ready.sort();
+            // Few run, and thousands may wait.
+            let mut running: Vec<Conversation> = group.running().copied().collect();
             for (rank, id) in ready {
-                let (next, running) = (&group.conversations[&id], group.running().count());
-                if running == PARALLEL_TURNS
-                    || (running > 0 && (next.runs_alone() || group.running().any(Conversation::runs_alone)))
+                let Some(next) = group.conversations.get_mut(&id) else { continue };
+                if running.len() == PARALLEL_TURNS
+                    || (!running.is_empty() && (next.runs_alone() || running.iter().any(Conversation::runs_alone)))
                 {
                     break;
                 }
-                let background = group.running().filter(|other| other.priority == Priority::Background).count();
+                let background = running.iter().filter(|other| other.priority == Priority::Background).count();
                 let no_room = next.priority == Priority::Background && background + 1 >= PARALLEL_TURNS;
                 // When the sandbox is wanted, a turn may still start while an earlier one holds it: a long task must
                 // not block the chat. Guests cannot host one another, so the sandbox does fall idle.
-                let guest = running > 0 && (stale || first_unserved.is_some_and(|other| other < rank));
-                let hosted = group.running().any(|other| matches!(other.turn, Turn::Running { guest: false, .. }));
+                let guest = !running.is_empty() && (stale || first_unserved.is_some_and(|other| other < rank));
+                let hosted = running.iter().any(|other| matches!(other.turn, Turn::Running { guest: false, .. }));
                 if no_room || (guest && !hosted) {
                     continue;
                 }
-                group.conversations.entry(id).and_modify(|conversation| {
-                    conversation.turn = Turn::Running { deadline: now + self.limits.turn_timeout, guest };
-                    conversation.follow_up = false;
-                });
+                (next.turn, next.follow_up) =
+                    (Turn::Running { deadline: now + self.limits.turn_timeout, guest }, false);
+                running.push(*next);
                 group.sandbox = Sandbox::Up { idle_since, served: true, stale };
                 commands.push((name.clone(), Command::Run(id)));
             }

@@ -3,7 +3,6 @@
 //! [`machine`] decides and does no I/O. [`driver`] gives it events and the time. A [`worker`] for each group carries
 //! out its commands.
 
-mod board;
 mod driver;
 mod ending;
 mod job;
@@ -15,6 +14,5 @@ mod simulation;
 mod tests;
 mod worker;
 
-pub use board::{Board, ChannelState, Connection, SandboxState};
 pub use driver::run;
 pub use worker::{AgentRequest, Parts};

@@ -13,10 +13,11 @@ use sha2::{Digest, Sha256};
 use tokio::sync::{mpsc, oneshot};
 
 use super::{
-    Board, SandboxState, ending, job,
+    ending, job,
     machine::{ATTEMPTS, Cause, Command, Event},
 };
 use crate::{
+    board::{Board, SandboxState},
     config::{Groups, Settings, Span},
     fail_point,
     names::{ChatId, GroupName},
@@ -159,8 +160,8 @@ impl Worker {
     }
 
     async fn check_settings(&self) {
-        for problem in self.parts.groups.load(&self.group).iter().flat_map(|group| group.problems(&self.parts.settings))
-        {
+        let group = self.parts.groups.load(&self.group).ok();
+        for problem in group.iter().flat_map(|group| group.problems(&self.parts.settings)) {
             let text = format!("In the settings of `{}`: {problem}", self.group);
             let key = format!("settings/{}", hex::encode(Sha256::digest(&text)));
             let groups = self.parts.groups.clone();
@@ -168,7 +169,9 @@ impl Worker {
                 tracing::warn!("{problem}");
             }
         }
-        if self.sandbox.as_ref().is_some_and(|sandbox| self.parts.sandboxes.is_stale(&self.group, sandbox)) {
+        if let Some(sandbox) = &self.sandbox
+            && group.is_none_or(|group| self.parts.sandboxes.is_stale(&self.group, &group.settings, sandbox))
+        {
             self.report(Event::Stale).await;
         }
     }

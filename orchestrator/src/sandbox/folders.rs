@@ -35,8 +35,8 @@ impl Run {
 /// Call only while the group has no sandbox.
 pub fn prepare(home: &Home, group: &GroupName, user: User) -> anyhow::Result<Run> {
     let _ = fs::remove_dir_all(home.group_run(group));
-    let (run, state) = (Run::with_id(home, group, Uuid::new_v4()), home.group_state(group));
-    for dir in [state.join("home"), state.join("transcripts"), home.workspace(group), run.dir.join("output")] {
+    let run = Run::with_id(home, group, Uuid::new_v4());
+    for dir in [home.agent_home(group), home.transcripts(group), home.workspace(group), run.dir.join("output")] {
         private_dir(&dir)?;
         hand_over(&dir, user, true)?;
     }

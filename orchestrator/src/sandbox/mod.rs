@@ -20,7 +20,7 @@ use runner::Runner;
 use spec::Spec;
 
 use crate::{
-    config::{Groups, Home, Settings},
+    config::{GroupSettings, Groups, Home, Settings},
     confined::Folder,
     fail_point,
     gateway::Gateway,
@@ -56,7 +56,7 @@ impl Sandboxes {
     }
 
     pub async fn start(&self, group: &GroupName) -> anyhow::Result<Sandbox> {
-        let spec = self.spec(group)?;
+        let spec = self.spec(group, &self.groups.load(group)?.settings)?;
         let (home, name, user) = (self.groups.home().clone(), group.clone(), spec.user);
         let run = tokio::task::spawn_blocking(move || folders::prepare(&home, &name, user)).await??;
         let (mailbox, door) = (self.mailbox(group, &run)?, self.gateway.open(group, &run.dir.join("gateway"))?);
@@ -97,8 +97,8 @@ impl Sandboxes {
     }
 
     /// Whether a sandbox started now would differ from this one.
-    pub fn is_stale(&self, group: &GroupName, sandbox: &Sandbox) -> bool {
-        !self.spec(group).is_ok_and(|spec| spec.digest() == sandbox.container.settings)
+    pub fn is_stale(&self, group: &GroupName, settings: &GroupSettings, sandbox: &Sandbox) -> bool {
+        !self.spec(group, settings).is_ok_and(|spec| spec.digest() == sandbox.container.settings)
     }
 
     /// Keeps the log of a sandbox that has ended, and removes the rest. Returns how it ended, in words.
@@ -125,8 +125,8 @@ impl Sandboxes {
         Ok(log::read(self.groups.home(), group)? + live.as_str())
     }
 
-    fn spec(&self, group: &GroupName) -> anyhow::Result<Spec> {
-        Spec::new(&self.settings, self.groups.home(), group, &self.groups.load(group)?.settings, &self.runner)
+    fn spec(&self, group: &GroupName, settings: &GroupSettings) -> anyhow::Result<Spec> {
+        Spec::new(&self.settings, self.groups.home(), group, settings, &self.runner)
     }
 
     fn mailbox(&self, group: &GroupName, run: &folders::Run) -> anyhow::Result<Mailbox> {
@@ -135,6 +135,6 @@ impl Sandboxes {
 }
 
 pub fn discard_transcript(home: &Home, group: &GroupName, conversation: ConversationId) {
-    let transcripts = Folder::open(&home.group_state(group).join("transcripts"));
+    let transcripts = Folder::open(&home.transcripts(group));
     let _ = transcripts.and_then(|folder| folder.remove(format!("{conversation}.jsonl").as_ref()));
 }

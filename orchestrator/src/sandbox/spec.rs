@@ -76,7 +76,7 @@ impl Spec {
         group: &GroupSettings,
         runner: &Runner,
     ) -> anyhow::Result<Self> {
-        let (workspace, state) = (home.workspace(name), home.group_state(name));
+        let workspace = home.workspace(name);
         private_dir(&workspace)?;
         let mut binds = vec![
             Bind::new(&runner.path, sandbox::RUNNER, false),
@@ -84,8 +84,8 @@ impl Spec {
             Bind::new(home.global_workspace(), sandbox::GLOBAL, name.is_main()),
             Bind::new(home.group(name).join("skills"), sandbox::SKILLS, false),
             Bind::new(home.global().join("skills"), sandbox::GLOBAL_SKILLS, false),
-            Bind::new(state.join("home"), sandbox::HOME, true),
-            Bind::new(state.join("transcripts"), sandbox::TRANSCRIPTS, true),
+            Bind::new(home.agent_home(name), sandbox::HOME, true),
+            Bind::new(home.transcripts(name), sandbox::TRANSCRIPTS, true),
         ];
         let mut environment =
             vec![format!("HOME={}", sandbox::HOME), "USER=agent".into(), format!("TZ={}", settings.zone)];

@@ -76,11 +76,11 @@ impl Db {
         self.count(sql, params![kind, now()])
     }
 
-    /// Gives a chat's history, waiting replies, tasks and webhooks its new id.
+    /// Gives a chat's history, waiting replies, tasks, webhooks and workflow runs its new id.
     pub fn move_chat(&self, from: &ChatId, to: &ChatId) -> anyhow::Result<()> {
         let ids = params![Sql(from), Sql(to)];
         self.execute("UPDATE conversations SET current = FALSE WHERE chat = ?2 AND EXISTS (SELECT 1 FROM conversations WHERE chat = ?1)", ids)?;
-        for table in ["messages", "conversations", "outbox", "chats"] {
+        for table in ["messages", "conversations", "outbox", "chats", "workflow_runs"] {
             self.execute(&format!("UPDATE OR REPLACE {table} SET chat = ?2 WHERE chat = ?1"), ids)?;
         }
         self.execute(

@@ -15,7 +15,7 @@ const MIGRATIONS: &[M<'static>] = &[
     M::up(include_str!("migrations/005-teams.sql")),
     M::up(include_str!("migrations/006-workflows.sql")),
     M::up(include_str!("migrations/007-timelines.sql")),
-    M::up(include_str!("migrations/008-totals.sql")),
+    M::up(include_str!("migrations/008-scale.sql")),
 ];
 pub const FORMAT: usize = MIGRATIONS.len();
 const VERSION: &str = env!("CARGO_PKG_VERSION");

@@ -41,6 +41,11 @@ impl Db {
                 params![label, Sql(group)],
             )?;
         }
+        // Its workflow runs may have had steps in any group, so they stay on view, as `main`'s.
+        self.execute(
+            "UPDATE workflow_runs SET group_name = 'main', chat = 'local:main' WHERE group_name = ?",
+            [Sql(group)],
+        )?;
         self.changed(group);
         self.set_paused(group, false)
     }

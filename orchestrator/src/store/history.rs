@@ -1,11 +1,11 @@
 //! What happened, for the owner to look back on: chats, turns step by step, and the way of one message.
 
 use chrono::{DateTime, Utc};
-use creel_protocol::{Seq, TurnId, text::one_line};
+use creel_protocol::{Enclosures, Seq, TurnId, sandbox::WORKSPACE, text::one_line};
 use rusqlite::{Row, params};
 
 use super::{
-    Db, InputKind, InputState, Message,
+    Db, InputKind, InputState, Message, Role,
     columns::{Read, Sql},
     now,
 };
@@ -28,11 +28,21 @@ pub struct Said {
     pub group: String,
     pub chat: ChatId,
     pub message: Message,
+    /// The files that came with it, by their paths in the workspace. Only a chat's page reads them.
+    pub attached: Vec<String>,
 }
 
 impl Said {
+    pub fn group_is_removed(&self) -> bool {
+        self.group.parse::<GroupName>().is_err()
+    }
     fn read(row: &Row<'_>) -> rusqlite::Result<Self> {
-        Ok(Self { group: row.get("group_name")?, chat: row.value("chat")?, message: Message::read(row)? })
+        Ok(Self {
+            group: row.get("group_name")?,
+            chat: row.value("chat")?,
+            message: Message::read(row)?,
+            attached: Vec::new(),
+        })
     }
 }
 
@@ -78,6 +88,7 @@ impl Db {
 
     pub fn note_refusal(&self, group: &GroupName, reason: &str) -> anyhow::Result<()> {
         self.execute("INSERT INTO refusals VALUES (NULL, ?, ?, ?)", params![Sql(group), now(), reason])?;
+        self.changed(group);
         let old = "DELETE FROM refusals WHERE id IN (SELECT id FROM refusals WHERE group_name = ? ORDER BY id DESC LIMIT -1 OFFSET ?)";
         self.execute(old, params![Sql(group), KEPT_REFUSALS]).map(drop)
     }
@@ -91,8 +102,13 @@ impl Db {
 
     /// In all of the group's chats, newest first.
     pub fn said_before(&self, group: &GroupName, before: Seq, limit: u32) -> anyhow::Result<Vec<Said>> {
-        let sql = "SELECT * FROM messages WHERE group_name = ? AND seq < ? AND NOT hidden ORDER BY seq DESC LIMIT ?";
-        self.all(sql, params![Sql(group), Sql(&before), limit], Said::read)
+        let sql = "SELECT messages.*, enclosures FROM messages LEFT JOIN inbox USING (seq)
+                   WHERE messages.group_name = ? AND seq < ? AND NOT hidden ORDER BY seq DESC LIMIT ?";
+        self.all(sql, params![Sql(group), Sql(&before), limit], |row| {
+            let files = row.optional::<Enclosures>("enclosures")?.unwrap_or_default().files.into_iter();
+            let attached = files.filter_map(|file| Some(file.path?.strip_prefix(WORKSPACE)?.strip_prefix('/')?.into()));
+            Ok(Said { attached: attached.collect(), ..Said::read(row)? })
+        })
     }
 
     /// Newest first, and where to go on if there may be more.
@@ -154,14 +170,18 @@ impl Db {
         let input = self.one("SELECT * FROM inbox WHERE seq = ?", [Sql(&seq)], |row| {
             Ok((row.value("kind")?, row.value("state")?))
         })?;
-        let deliveries = trail.replies.into_iter().map(|reply| {
+        // A message that goes out has a delivery of its own.
+        let goes_out = said.message.role != Role::User && input.is_none();
+        let (replies, turn) =
+            if goes_out { (vec![said.message.clone()], said.message.turn) } else { (trail.replies, trail.turn) };
+        let deliveries = replies.into_iter().map(|reply| {
             let sent = self.one("SELECT * FROM outbox WHERE seq = ?", [Sql(&reply.seq)], |row| {
                 Ok((row.optional("sent_at")?, row.get("error")?))
             })?;
             let (sent_at, error) = sent.unwrap_or_default();
             Ok(Delivery { reply, sent_at, error })
         });
-        let turn = trail.turn.map(|turn| self.past_turn(turn)).transpose()?.flatten();
+        let turn = turn.map(|turn| self.past_turn(turn)).transpose()?.flatten();
         Ok(Way { said, cue, input, turn, deliveries: deliveries.collect::<anyhow::Result<_>>()? })
     }
 

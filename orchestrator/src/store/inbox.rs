@@ -16,9 +16,6 @@ use crate::{
 /// The most unanswered messages that one group may have.
 const MAX_BACKLOG: u64 = 10_000;
 
-/// The condition of the partial index `inbox_unsettled`, which a query must repeat to use it.
-pub(super) const UNSETTLED: &str = "state IN ('waiting', 'running') AND kind <> 'context'";
-
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum InputKind {
@@ -104,10 +101,9 @@ impl Db {
     pub fn add_input(&self, input: &NewInput<'_>) -> anyhow::Result<()> {
         let NewInput { seq, conversation: Conversation { id, group, .. }, kind, source, priority, enclosures } = input;
         if *kind != InputKind::Context {
-            // The outcome of a request must get through, and there are few of those.
-            let exempt = *source == Source::Creel && self.open_run(*id)?.is_none();
-            if !exempt && self.backlog(group)? >= MAX_BACKLOG {
-                refuse!(TooMany, "`{group}` has {MAX_BACKLOG} unanswered messages. Wait, or drop them with /stop.");
+            // A request's outcome or a team's report must get through, and there are few of those.
+            if *source != Source::Creel {
+                self.require_room(group)?;
             }
             if *priority == Priority::Person {
                 self.execute("UPDATE conversations SET hops = 0 WHERE id = ? AND hops > 0", [Sql(id)])?;
@@ -146,21 +142,26 @@ impl Db {
         })
     }
 
+    pub(super) fn require_room(&self, group: &GroupName) -> anyhow::Result<()> {
+        if self.backlog(group)? >= MAX_BACKLOG {
+            refuse!(TooMany, "`{group}` has {MAX_BACKLOG} unanswered messages. Wait, or drop them with /stop.");
+        }
+        Ok(())
+    }
+
     pub fn backlog(&self, group: &GroupName) -> anyhow::Result<u64> {
-        self.count(&format!("SELECT count(*) FROM inbox WHERE group_name = ? AND {UNSETTLED}"), [Sql(group)])
+        self.count("SELECT coalesce(sum(waiting + running), 0) FROM backlogs WHERE group_name = ?", [Sql(group)])
     }
 
     /// Whether a person in the chat is waiting for a turn.
     pub fn is_busy(&self, group: &GroupName, chat: &ChatId) -> anyhow::Result<bool> {
-        let sql = format!(
-            "SELECT EXISTS (SELECT 1 FROM inbox JOIN conversations ON id = conversation
-                            WHERE inbox.group_name = ? AND chat = ? AND priority = 'person' AND {UNSETTLED})"
-        );
-        Ok(self.count(&sql, params![Sql(group), Sql(chat)])? > 0)
+        let sql = "SELECT EXISTS (SELECT 1 FROM backlogs CROSS JOIN conversations ON id = conversation
+                                  WHERE backlogs.group_name = ? AND chat = ? AND of_people > 0)";
+        Ok(self.count(sql, params![Sql(group), Sql(chat)])? > 0)
     }
 
     pub fn groups_with_work(&self) -> anyhow::Result<Vec<GroupName>> {
-        self.all(&format!("SELECT DISTINCT group_name FROM inbox WHERE {UNSETTLED}"), [], |row| row.value("group_name"))
+        self.all("SELECT DISTINCT group_name FROM backlogs", [], |row| row.value("group_name"))
     }
 
     /// Oldest first. In a paused group, only the turns that have begun.
@@ -169,12 +170,9 @@ impl Db {
     }
 
     pub(super) fn unsettled(&self, group: &GroupName, also_waiting: bool) -> anyhow::Result<Vec<Due>> {
-        let sql = format!(
-            "SELECT conversation, max(priority = 'person') AS person, max(state = 'waiting') AS waiting
-             FROM inbox WHERE group_name = ? AND {UNSETTLED} AND (? OR state = 'running')
-             GROUP BY conversation ORDER BY min(seq)"
-        );
-        self.all(&sql, params![Sql(group), also_waiting], |row| {
+        let sql = "SELECT conversation, of_people > 0 AS person, ?2 AND waiting > 0 AS waiting FROM backlogs
+                   WHERE group_name = ?1 AND (?2 OR running > 0) ORDER BY since";
+        self.all(sql, params![Sql(group), also_waiting], |row| {
             let priority = if row.get("person")? { Priority::Person } else { Priority::Background };
             Ok(Due { conversation: row.value("conversation")?, priority, waiting: row.get("waiting")? })
         })
@@ -190,11 +188,10 @@ impl Db {
     /// Tells each chat that waits on this group. A chat hears one notice of a kind, however long it waits and however
     /// often Creel restarts meanwhile.
     pub fn tell_waiting(&self, group: &GroupName, kind: &str, text: &str) -> anyhow::Result<()> {
-        let sql = format!(
-            "SELECT chat, min(seq) AS seq FROM inbox JOIN conversations ON id = conversation
-             WHERE inbox.group_name = ? AND {UNSETTLED} GROUP BY chat"
-        );
-        for (chat, seq) in self.all(&sql, [Sql(group)], |row| Ok((row.value("chat")?, row.value::<Seq>("seq")?)))? {
+        let sql = "SELECT chat, min(seq) AS seq FROM backlogs CROSS JOIN conversations ON id = backlogs.conversation
+                   CROSS JOIN inbox ON inbox.conversation = id AND seq >= since
+                   WHERE backlogs.group_name = ? AND state IN ('waiting', 'running') AND kind <> 'context' GROUP BY chat";
+        for (chat, seq) in self.all(sql, [Sql(group)], |row| Ok((row.value("chat")?, row.value::<Seq>("seq")?)))? {
             let key = Some(format!("{kind}/{seq}"));
             self.send(&Outgoing { key, reply_to: Some(seq), ..Outgoing::notice(group, &chat, text) })?;
         }

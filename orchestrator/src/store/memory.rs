@@ -78,6 +78,14 @@ impl Index {
         Ok(rows.filter_map(Result::transpose).collect::<Result<_, _>>()?)
     }
 
+    pub fn forget_messages(&self, first_kept: i64) -> anyhow::Result<()> {
+        if self.0.execute("DELETE FROM passages WHERE seq < ?", [first_kept])? > 0 {
+            // Until a merge, deleted words are only marked so.
+            self.0.execute("INSERT INTO words (words) VALUES ('optimize')", [])?;
+        }
+        Ok(())
+    }
+
     pub fn add(&self, new: &NewPassage<'_>, embedded: Option<&Embedded>) -> anyhow::Result<()> {
         let (model, vector) = embedded.map(|Embedded { model, vector }| (model, vector)).unzip();
         let mut insert = self.0.prepare_cached("INSERT INTO passages VALUES (NULL, ?, ?, ?, ?, ?, ?, ?)")?;

@@ -44,6 +44,14 @@ impl Db {
         self.all(sql, params![Sql(group), Sql(chat)], Question::read)
     }
 
+    /// Those of one chat, or of the whole group.
+    pub fn drop_questions(&self, group: &GroupName, chat: Option<&ChatId>) -> anyhow::Result<()> {
+        let sql = "SELECT questions.id FROM questions CROSS JOIN conversations ON conversations.id = conversation
+                   WHERE group_name = ?1 AND (?2 IS NULL OR chat = ?2)";
+        let open = self.all(sql, params![Sql(group), chat.map(Sql)], |row| row.value("id"))?;
+        open.into_iter().try_for_each(|id| self.close_question(id))
+    }
+
     pub fn close_question(&self, id: QuestionId) -> anyhow::Result<()> {
         let asker = self.one("DELETE FROM questions WHERE id = ? RETURNING conversation", [Sql(&id)], |row| {
             row.value("conversation")
@@ -59,6 +67,6 @@ pub fn question_message(id: QuestionId, question: &str, choices: &[String], hint
     let list: Vec<String> = numbered().map(|(choice, number)| format!("{number}. {choice}")).collect();
     let parts = [question.trim(), &list.join("\n"), hint];
     let buttons =
-        numbered().map(|(choice, number)| Button { label: choice.clone(), command: format!("/answer {id} {number}") });
+        numbered().map(|(choice, number)| Button { label: choice.clone(), command: format!("/answer {id} #{number}") });
     (parts.into_iter().filter(|part| !part.is_empty()).collect::<Vec<_>>().join("\n\n"), buttons.collect())
 }

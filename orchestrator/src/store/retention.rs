@@ -1,11 +1,11 @@
 //! Deleting what is old. Nothing that is unanswered, unsent or still being waited on is ever old.
 
 use chrono::{DateTime, Utc};
-use creel_protocol::ConversationId;
+use creel_protocol::{ConversationId, Seq};
 use rusqlite::params;
 
 use super::{
-    Db,
+    Attachment, Db,
     columns::{Read, Sql},
 };
 
@@ -26,6 +26,17 @@ impl Db {
                 .try_for_each(|seq| self.execute(&format!("DELETE FROM {table} WHERE seq = ?"), [seq]).map(drop))?;
         }
         Ok(old.len() == BATCH)
+    }
+
+    /// The first message of a chat that is not yet old.
+    pub fn first_message_since(&self, moment: DateTime<Utc>) -> anyhow::Result<Seq> {
+        let sql = "SELECT min(seq) AS seq FROM messages WHERE hidden = 0 AND at >= ?";
+        Ok(self.one(sql, [Sql(moment)], |row| row.optional("seq"))?.flatten().unwrap_or(Seq(i64::MAX)))
+    }
+
+    pub fn unsent_files(&self) -> anyhow::Result<Vec<Attachment>> {
+        let sql = "SELECT file FROM outbox CROSS JOIN messages USING (seq) WHERE sent_at IS NULL AND file IS NOT NULL";
+        self.all(sql, [], |row| row.value("file"))
     }
 
     /// Conversations that are over, whose messages have gone, and whose last turn is older than `before`. Returns them,

@@ -271,6 +271,7 @@ impl Db {
         text: &str,
         data: Option<String>,
     ) -> anyhow::Result<()> {
+        self.require_room(&conversation.group)?;
         self.execute("UPDATE runs SET conversation = ? WHERE id = ?", params![Sql(&conversation.id), Sql(&run.id)])?;
         let enclosures = Enclosures { data, ..Enclosures::default() };
         self.add_note(conversation, &Note { kind, sender: &run.label, text, enclosures })

@@ -86,7 +86,7 @@ impl Db {
     /// Whether another turn will follow, since its team is at work or has written.
     pub(super) fn goes_on(&self, conversation: ConversationId) -> anyhow::Result<bool> {
         let sql = "SELECT EXISTS (SELECT 1 FROM teammates WHERE lead = ?1 AND working)
-                       OR EXISTS (SELECT 1 FROM inbox WHERE conversation = ?1 AND state = 'waiting')";
+                       OR EXISTS (SELECT 1 FROM inbox INDEXED BY inbox_waiting WHERE conversation = ?1 AND state = 'waiting')";
         Ok(self.count(sql, [Sql(&conversation)])? > 0)
     }
 

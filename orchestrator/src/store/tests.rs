@@ -101,6 +101,67 @@ fn prompts_that_crashed_together_are_tried_alone() {
     assert_eq!(chat.drain(), [["innocent"]]);
 }
 
+#[test]
+fn whatever_happens_the_counts_of_a_backlog_agree_with_its_inbox() {
+    let (chat, mut random) = (Chat::new(), fastrand::Rng::with_seed(1));
+    let (db, Conversation { id, group, chat: local, .. }) = (&chat.db, &chat.conversation);
+    for _ in 0..2000 {
+        match (random.u8(..9), db.unfinished_turn(*id).unwrap()) {
+            (0, _) => db.add_note(&chat.conversation, &Note::prompt("x")).unwrap(),
+            (1..3, _) => {
+                _ = chat.say(random.choice([InputKind::Prompt, InputKind::Context, InputKind::Shell]).unwrap(), "x")
+            }
+            (3, Some(turn)) => _ = db.take_follow_ups(turn).unwrap(),
+            (4, Some(turn)) => db.end_crashing_turn(turn, "notice".into()).unwrap(),
+            (5, _) if random.bool() => db.stop_conversation(*id).unwrap(),
+            (_, Some(turn)) => db.end_turn(turn, &Ending::Answer("answer".into()), &[]).unwrap(),
+            (_, None) => _ = db.open_turn(*id).unwrap(),
+        }
+        let count = |which: &str| {
+            db.count(
+                &format!(
+                    "SELECT count(*) FROM inbox WHERE state IN ('waiting', 'running') AND kind <> 'context' AND {which}"
+                ),
+                [],
+            )
+            .unwrap()
+        };
+        assert_eq!(db.backlog(group).unwrap(), count("TRUE"));
+        assert_eq!(db.is_busy(group, local).unwrap(), count("priority = 'person'") > 0);
+        let waiting = db.due(group).unwrap().first().map(|due| due.waiting);
+        assert_eq!(waiting, (count("TRUE") > 0).then(|| count("state = 'waiting'") > 0));
+    }
+}
+
+#[test]
+fn a_full_backlog_refuses_a_message_and_takes_a_note() {
+    let chat = Chat::new();
+    let Conversation { group, .. } = &chat.conversation;
+    (0..10_000).for_each(|_| chat.db.add_note(&chat.conversation, &Note::prompt("x")).unwrap());
+    assert!(chat.db.require_room(group).unwrap_err().to_string().contains("10000 unanswered"));
+    chat.db.add_note(&chat.conversation, &Note::prompt("Your team reports.")).unwrap();
+}
+
+#[test]
+fn stopping_a_group_drops_its_own_questions_and_no_others() {
+    let (Chat { db, conversation: main, _dir }, other) = (Chat::new(), "other".parse().unwrap());
+    let other = db.chat_conversation(&other, &ChatId::local(&other)).unwrap();
+    [&main, &other].into_iter().for_each(|own| _ = db.add_question(own.id, "Why?", &Vec::new()).unwrap());
+    db.drop_questions(&other.group, None).unwrap();
+    assert_eq!([main, other].map(|own| db.questions(&own.group, &own.chat).unwrap().len()), [1, 0]);
+}
+
+#[test]
+fn a_workflow_run_follows_its_chat_and_is_not_left_to_a_new_group_of_the_same_name() {
+    let (Chat { db, _dir, .. }, group) = (Chat::new(), "family".parse().unwrap());
+    let [old, new] = ["telegram:1", "telegram:2"].map(|chat| chat.parse().unwrap());
+    let run = db.add_workflow_run(&"w".parse().unwrap(), (&group, &old), &Default::default(), None).unwrap();
+    db.move_chat(&old, &new).unwrap();
+    assert_eq!(db.workflow_run(run).unwrap().chat, new);
+    db.archive_group(&group, "family.1").unwrap();
+    assert!(db.workflow_run(run).unwrap().group.is_main());
+}
+
 #[tokio::test]
 async fn a_job_that_fails_writes_nothing_and_spoils_no_other() {
     let dir = tempfile::tempdir().unwrap();

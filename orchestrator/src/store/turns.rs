@@ -7,7 +7,6 @@ use rusqlite::{Row, params};
 use super::{
     Conversation, Db, InputKind, InputState, Outgoing, Role,
     columns::{Read, Sql},
-    inbox::UNSETTLED,
     now,
 };
 use crate::names::{ChatId, GroupName};
@@ -32,8 +31,12 @@ pub struct TurnInput {
 }
 
 impl TurnInput {
-    const SELECT: &str =
-        "SELECT seq, kind, source, alone, sender, text, at, enclosures FROM inbox JOIN messages USING (seq)";
+    /// Left to itself, SQLite would look for waiting input among all that a conversation has ever had.
+    fn select(index: &str) -> String {
+        format!(
+            "SELECT seq, kind, source, alone, sender, text, at, enclosures FROM inbox INDEXED BY {index} JOIN messages USING (seq)"
+        )
+    }
 
     fn read(row: &Row<'_>) -> rusqlite::Result<Self> {
         let (kind, text) = (row.value("kind")?, row.get::<_, String>("text")?);
@@ -50,9 +53,9 @@ impl TurnInput {
     }
 
     fn bytes(&self) -> usize {
-        let Enclosures { quote, files, .. } = &self.enclosures;
-        self.text.len()
-            + quote.iter().map(|quote| quote.text.len()).chain(files.iter().map(|file| file.note.len())).sum::<usize>()
+        let Enclosures { quote, files, data, shown } = &self.enclosures;
+        let enclosed = quote.iter().map(|quote| &quote.text).chain(files.iter().map(|file| &file.note));
+        self.text.len() + enclosed.chain(data).chain(shown).map(String::len).sum::<usize>()
     }
 
     fn shares_a_turn(&self) -> bool {
@@ -232,13 +235,19 @@ impl Db {
     }
 
     fn inputs_of(&self, turn: TurnId) -> anyhow::Result<Vec<TurnInput>> {
-        self.all(&format!("{} WHERE inbox.turn = ? ORDER BY seq", TurnInput::SELECT), [Sql(&turn)], TurnInput::read)
+        self.all(
+            &format!("{} WHERE inbox.turn = ? ORDER BY seq", TurnInput::select("inbox_by_turn")),
+            [Sql(&turn)],
+            TurnInput::read,
+        )
     }
 
     /// The oldest waiting inputs that fit in a turn beside `held`, with the context that came before them.
     fn next_inputs(&self, conversation: ConversationId, held: &[TurnInput]) -> anyhow::Result<Vec<TurnInput>> {
-        let sql =
-            format!("{} WHERE conversation = ? AND state = 'waiting' AND {UNSETTLED} ORDER BY seq", TurnInput::SELECT);
+        let sql = format!(
+            "{} WHERE conversation = ? AND state = 'waiting' AND kind <> 'context' ORDER BY seq",
+            TurnInput::select("inbox_waiting")
+        );
         let held: Vec<_> = held.iter().filter(|input| input.kind != InputKind::Context).collect();
         let (mut bytes, mut shared) =
             (held.iter().map(|input| input.bytes()).sum::<usize>(), held.iter().all(|input| input.shares_a_turn()));
@@ -262,9 +271,12 @@ impl Db {
     fn take_context(&self, conversation: ConversationId, before: Seq) -> anyhow::Result<Vec<TurnInput>> {
         const WAITING: &str = "conversation = ? AND state = 'waiting' AND kind = 'context' AND seq < ?";
         let params = params![Sql(&conversation), Sql(&before)];
-        let sql = format!("{} WHERE {WAITING} ORDER BY seq DESC LIMIT {CONTEXT_MESSAGES}", TurnInput::SELECT);
+        let sql = format!(
+            "{} WHERE {WAITING} ORDER BY seq DESC LIMIT {CONTEXT_MESSAGES}",
+            TurnInput::select("inbox_waiting")
+        );
         let mut newest = self.all(&sql, params, TurnInput::read)?;
-        self.execute(&format!("UPDATE inbox SET state = 'done' WHERE {WAITING}"), params)?;
+        self.execute(&format!("UPDATE inbox INDEXED BY inbox_waiting SET state = 'done' WHERE {WAITING}"), params)?;
         let mut room = CONTEXT_BYTES;
         newest.retain(|input| {
             let fits = room > 0;

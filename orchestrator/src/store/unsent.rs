@@ -54,6 +54,9 @@ impl Db {
 
     /// With an error, it is given up. Its text stays in the chat's history.
     pub fn settle_unsent(&self, seq: Seq, error: Option<&str>) -> anyhow::Result<()> {
+        let group =
+            self.one("SELECT group_name FROM messages WHERE seq = ?", [Sql(&seq)], |row| row.get::<_, String>(0))?;
+        group.iter().flat_map(|name| name.parse()).for_each(|group| self.changed(&group));
         self.execute("UPDATE outbox SET sent_at = ?, error = ? WHERE seq = ?", params![now(), error, Sql(&seq)])
             .map(drop)
     }

@@ -1,12 +1,13 @@
 //! Deletes what is older than `[retention]` allows: at the start, and four times a day.
 
-use std::{fs, time::Duration};
+use std::{collections::HashSet, fs, path::PathBuf, time::Duration};
 
-use chrono::{DateTime, Datelike, Timelike, Utc};
+use chrono::{DateTime, Utc};
 
 use crate::{
-    config::{Groups, Home, Retention},
+    config::{ATTACHMENTS, Groups, Home, Retention},
     confined::{Entry, Folder},
+    memory,
     names::GroupName,
     sandbox,
     store::{Db, Store},
@@ -31,8 +32,6 @@ async fn sweep(retention: Retention, store: &Store, groups: &Groups, now: DateTi
     };
     let [messages, attachments, runs, logs] =
         [retention.messages, retention.attachments, retention.runs, retention.logs].map(|keep| keep.cutoff(now));
-    // Once a week is often enough to pay for embedding them all again.
-    let forgot_messages = messages.is_some() && now.weekday() == chrono::Weekday::Sun && now.hour() < 6;
     drain(messages, |db, before| db.forget_messages(false, before)).await?;
     drain(runs, |db, before| db.forget_messages(true, before)).await?;
     drain(runs, Db::forget_runs).await?;
@@ -50,15 +49,14 @@ async fn sweep(retention: Retention, store: &Store, groups: &Groups, now: DateTi
     }
     let over =
         store.run_unsynced(move |db| runs.map_or(Ok(Vec::new()), |before| db.forget_workflow_runs(before))).await?;
-    let groups = groups.clone();
+    let first_kept = store.run(move |db| messages.map(|before| db.first_message_since(before)).transpose()).await?;
+    let unsent = store.run(Db::unsent_files).await?.into_iter().map(|file| groups.home().root().join(file.path));
+    let (unsent, groups) = (unsent.collect(), groups.clone());
     tokio::task::spawn_blocking(move || {
         over.iter().for_each(|run| crate::conductor::remove_all(groups.home(), run));
         groups.names()?.iter().try_for_each(|group| {
-            attachments.into_iter().for_each(|before| forget_files(groups.home(), group, before));
-            // The search index holds copies of messages, and is made again from those that are left.
-            if forgot_messages {
-                let _ = fs::remove_file(groups.home().group_state(group).join(crate::memory::INDEX_FILE));
-            }
+            attachments.into_iter().for_each(|before| forget_files(groups.home(), group, before, &unsent));
+            first_kept.into_iter().try_for_each(|first| memory::forget_messages(groups.home(), group, first))?;
             logs.map_or(Ok(()), |before| sandbox::forget_log(groups.home(), group, before))
         })
     })
@@ -66,13 +64,14 @@ async fn sweep(retention: Retention, store: &Store, groups: &Groups, now: DateTi
 }
 
 /// Files that came in, and the copies of those that went out.
-fn forget_files(home: &Home, group: &GroupName, before: DateTime<Utc>) {
-    let received = Folder::open(&home.workspace(group)).and_then(|workspace| workspace.folder("attachments".as_ref()));
-    let sent = home.group_state(group).join("sent");
+fn forget_files(home: &Home, group: &GroupName, before: DateTime<Utc>, unsent: &HashSet<PathBuf>) {
+    let received = Folder::open(&home.workspace(group)).and_then(|workspace| workspace.folder(ATTACHMENTS.as_ref()));
+    let sent = home.sent(group);
     for folder in [received, Folder::open(&sent)].into_iter().flatten() {
         let _ = folder.walk(&mut |path, entry| {
             if let Entry::File(_, metadata) = entry
                 && DateTime::<Utc>::from(metadata.modified()?) < before
+                && !unsent.contains(&sent.join(path))
             {
                 let _ = folder.remove(path.as_os_str());
                 // Each sent file has a folder of its own.
@@ -92,7 +91,7 @@ mod tests {
     use super::*;
     use crate::{
         names::ChatId,
-        store::{Ending, Note, Outgoing},
+        store::{Attachment, Ending, Note, Outgoing},
     };
 
     #[tokio::test]
@@ -107,7 +106,9 @@ mod tests {
             db.end_turn(db.open_turn(old.id)?.unwrap().id, &Ending::Answer("answer".into()), &[])?;
             db.retire_conversation(&main, &local)?;
             db.add_note(&db.chat_conversation(&main, &local)?, &Note::prompt("unanswered"))?;
-            db.send(&Outgoing::notice(&main, &"telegram:1".parse().unwrap(), "unsent")).map(|_| old.id)
+            let file = Some(&Attachment { name: "c".into(), bytes: 0, path: "state/groups/main/sent/unsent/c".into() });
+            db.send(&Outgoing { file, ..Outgoing::notice(&main, &"telegram:1".parse().unwrap(), "unsent") })
+                .map(|_| old.id)
         });
         let state = home.group_state(&main);
         let files = [
@@ -115,6 +116,7 @@ mod tests {
             state.join("sent/key/a"),
             home.workspace(&main).join("attachments/b"),
             home.workspace(&main).join("notes"),
+            state.join("sent/unsent/c"),
         ];
         for file in &files {
             fs::create_dir_all(file.parent().unwrap()).and_then(|()| fs::write(file, "")).unwrap();
@@ -132,9 +134,19 @@ mod tests {
             (counts.await.unwrap(), files.each_ref().map(|file| file.exists()))
         };
         let week = "messages = '7d'\nattachments = '1 week'";
-        assert_eq!(after(week, 6).await, ((1, 1, 1), [true; 4]));
-        assert_eq!(after("", 1000).await, ((1, 1, 1), [true; 4]));
-        assert_eq!(after(week, 8).await, ((0, 1, 1), [false, false, false, true]));
+        let settings = crate::config::Settings::with_environment(&home, []).unwrap().into();
+        assert!(
+            !memory::search(settings, home.clone(), store.clone(), main.clone(), "answer".into())
+                .await
+                .unwrap()
+                .hits
+                .is_empty()
+        );
+        let is_indexed =
+            || memchr::memmem::find(&fs::read(state.join(memory::INDEX_FILE)).unwrap(), b"answer").is_some();
+        assert_eq!(after(week, 6).await, ((1, 1, 1), [true; 5]));
+        assert_eq!((after("", 1000).await, is_indexed()), (((1, 1, 1), [true; 5]), true));
+        assert_eq!((after(week, 8).await, is_indexed()), (((0, 1, 1), [false, false, false, true, true]), false));
         assert_eq!(sandbox::kept_log(&home, &main).unwrap(), "2999-01-01T00:00:00Z new\n");
         assert!(toml::from_str::<Retention>("messages = '6m'").is_err());
     }

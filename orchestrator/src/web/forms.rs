@@ -115,10 +115,10 @@ pub async fn attach(
     );
     let mut incoming = Incoming::local(group, upload.text, None);
     incoming.enclosures.files.push(Enclosed {
-        path: Some(format!("{WORKSPACE}/{}/{name}", media::FOLDER)),
+        path: Some(format!("{WORKSPACE}/{}/{name}", config::ATTACHMENTS)),
         note: format!("{} bytes", bytes.len()),
     });
-    tokio::task::spawn_blocking(move || Folder::open(&workspace)?.save(media::FOLDER, &name, &bytes)).await??;
+    tokio::task::spawn_blocking(move || Folder::open(&workspace)?.save(config::ATTACHMENTS, &name, &bytes)).await??;
     web.api.actions.receive(incoming).await?;
     back(&headers)
 }

@@ -198,11 +198,27 @@ pub async fn trail(State(web): State<Web>, Path((name, seq)): Path<(GroupName, S
     page(&Trail { stops: stops(&group, &way), group, way })
 }
 
-fn stops(group: &GroupView, Way { said, cue, input, turn, deliveries }: &Way) -> Vec<Stop> {
-    let stop = |title, state, at, text: &str| Stop { title, state, at, text: text.into() };
-    let received = if said.message.role == Role::User { "Received" } else { "Written" };
-    let mut stops =
-        vec![stop(received, "done", Some(said.message.at), &format!("By {}, in {}.", said.message.sender, said.chat))];
+fn stop(title: &'static str, state: &'static str, at: Option<DateTime<Utc>>, text: &str) -> Stop {
+    Stop { title, state, at, text: text.into() }
+}
+
+fn stops(group: &GroupView, way @ Way { said, input, deliveries, .. }: &Way) -> Vec<Stop> {
+    let (received, sender) = (said.message.role == Role::User, &said.message.sender);
+    let origin =
+        if sender.is_empty() { format!("In {}.", said.chat) } else { format!("By {sender}, in {}.", said.chat) };
+    let mut stops = vec![stop(if received { "Received" } else { "Written" }, "done", Some(said.message.at), &origin)];
+    if received || input.is_some() {
+        stops.extend(way_in(group, way));
+    }
+    stops.extend(deliveries.iter().map(|delivery| match (&delivery.error, delivery.sent_at) {
+        (Some(error), at) => stop("Not delivered", "failed", at, error),
+        (None, None) => stop("Waiting for its channel", "waiting", None, &delivery.reply.text.brief()),
+        (None, at) => stop("Sent", "done", at, &delivery.reply.text.brief()),
+    }));
+    stops
+}
+
+fn way_in(group: &GroupView, Way { said, cue, input, turn, deliveries }: &Way) -> Vec<Stop> {
     let why = match (cue, input) {
         (_, None) => "Creel dealt with it at once, without a turn.",
         (Some(Cue::Bot), _) => "A bot wrote it. It goes along with the next trigger, as context.",
@@ -215,11 +231,8 @@ fn stops(group: &GroupView, Way { said, cue, input, turn, deliveries }: &Way) ->
         (Some(Cue::NotRequired) | None, _) => "This chat needs no trigger.",
     };
     let state = input.filter(|(kind, _)| *kind != InputKind::Context).map(|(_, state)| state);
-    stops.push(if state.is_some() {
-        stop("Triggered", "done", None, why)
-    } else {
-        stop("Not triggered", "skipped", None, why)
-    });
+    let (title, class) = if state.is_some() { ("Triggered", "done") } else { ("Not triggered", "skipped") };
+    let mut stops = vec![stop(title, class, None, why)];
     match (state, turn) {
         (None, _) => {}
         (_, None) if group.paused => stops.push(stop("Queued", "waiting", None, "The group is paused.")),
@@ -241,10 +254,5 @@ fn stops(group: &GroupView, Way { said, cue, input, turn, deliveries }: &Way) ->
             stops.push(stop(title, class, Some(turn.started_at), text));
         }
     }
-    stops.extend(deliveries.iter().map(|delivery| match (&delivery.error, delivery.sent_at) {
-        (Some(error), at) => stop("Not delivered", "failed", at, error),
-        (None, None) => stop("Waiting for its channel", "waiting", None, &delivery.reply.text.brief()),
-        (None, at) => stop("Sent", "done", at, &delivery.reply.text.brief()),
-    }));
     stops
 }

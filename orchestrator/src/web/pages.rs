@@ -11,12 +11,15 @@ use super::{PAGE, Page, Web, forms::Linking, graph::Graph, page, plot::Plot, sho
 use crate::{
     actions::{self, Action, ChatView, GroupView, Reply, RunView, TaskState, TaskView, WebhookView, Workflows},
     api::extract::{Path, Query},
+    board::{ChannelState, Connection, SandboxState},
     config::Allowance,
     names::{GroupName, HookName, TaskId, WorkflowRunId},
-    queue::{ChannelState, Connection, SandboxState},
     store::{Approval, AuditEntry, Owner, PastRun, Question, Said, Spent, Task, Work},
     workflow::Outcome,
 };
+
+/// The overview reads the files of this many groups at most, those at work first.
+const CHECKED_GROUPS: usize = 200;
 
 /// Takes the one kind of reply that the action gives.
 macro_rules! ask {
@@ -64,19 +67,16 @@ struct Overview {
 }
 
 pub async fn overview(State(web): State<Web>) -> Page {
-    let mut failed_runs = ask!(web, Action::ListWorkflows {} => Workflows).runs;
+    let mut failed_runs = ask!(web, Action::ListWorkflows { limit: Some(PAGE), offset: 0 } => Workflows).runs;
+    let names = web.api.actions.groups.names()?;
     failed_runs.retain(|run| {
         run.state == Outcome::Failed && run.ended_at.is_some_and(|end| (chrono::Utc::now() - end).num_days() < 1)
     });
     let overview = web.read(|actions, db| {
         let (settings, notes) = (&actions.settings, actions.board.notes());
         let down = notes.channels.iter().filter(|(_, channel)| channel.state == Connection::Down);
-        let mut problems: Vec<_> = down
-            .map(|(name, channel)| format!("The channel {name} is down: {}", channel.detail))
-            .chain(notes.docker_fault.clone())
-            .collect();
-        problems
-            .extend(notes.send_faults.iter().map(|(chat, cause)| format!("Replies to {chat} are waiting: {cause}")));
+        let mut problems: Vec<_> =
+            down.map(|(name, channel)| format!("The channel {name} is down: {}", channel.detail)).collect();
         let mut active: Vec<_> = notes
             .sandboxes
             .iter()
@@ -84,20 +84,16 @@ pub async fn overview(State(web): State<Web>) -> Page {
             .map(|(name, _)| name.clone())
             .collect();
         drop(notes);
-        // Only the groups that are at work are read, however many there are.
         let (sandboxes, with_work) = (active.len(), db.groups_with_work()?);
         active.extend(with_work.iter().cloned().chain([GroupName::main()]));
         active.sort();
         active.dedup();
-        let groups = active
-            .iter()
-            .filter(|name| actions.groups.exists(name))
-            .take(PAGE as usize)
-            .map(|name| actions.group_view(db, name));
-        let groups = groups.collect::<anyhow::Result<Vec<_>>>()?;
-        problems.extend(
-            groups.iter().flat_map(|group| group.problems.iter().map(|problem| format!("{}: {problem}", group.name))),
-        );
+        let (at_work, resting): (Vec<_>, Vec<_>) =
+            names.into_iter().partition(|name| active.binary_search(name).is_ok());
+        let checked = at_work.iter().chain(&resting).take(CHECKED_GROUPS).map(|name| actions.group_view(db, name));
+        let mut groups = checked.collect::<anyhow::Result<Vec<_>>>()?;
+        problems.extend(actions.problems(db, &groups)?);
+        groups.truncate(at_work.len().min(PAGE as usize));
         let budget = settings.budget.total();
         Ok(Overview {
             has_model: settings.provider.is_some(),
@@ -198,10 +194,12 @@ pub async fn webhook(State(web): State<Web>, Path(name): Path<HookName>) -> Page
 #[template(path = "runs.html")]
 struct Runs {
     all: Workflows,
+    next: Option<String>,
 }
 
-pub async fn runs(State(web): State<Web>) -> Page {
-    page(&Runs { all: ask!(web, Action::ListWorkflows {} => Workflows) })
+pub async fn runs(State(web): State<Web>, Query(place): Query<Place>) -> Page {
+    let all = ask!(web, Action::ListWorkflows { limit: Some(PAGE), offset: place.offset } => Workflows);
+    page(&Runs { next: place.next(all.runs.len()), all })
 }
 
 #[derive(Template)]
@@ -222,12 +220,13 @@ struct Channels {
     channels: Vec<(&'static str, ChannelState)>,
     owners: Vec<Owner>,
     chats: Vec<ChatView>,
+    next: Option<String>,
     /// As SVG.
     code: Option<String>,
     linking: String,
 }
 
-pub async fn channels(State(web): State<Web>) -> Page {
+pub async fn channels(State(web): State<Web>, Query(place): Query<Place>) -> Page {
     let (owners, chats) = (ask!(web, Action::ListOwners {} => Owners), ask!(web, Action::ListChats {} => Chats));
     let (code, linking) = match web.whatsapp.borrow().clone() {
         Linking::Idle => (None, String::new()),
@@ -239,7 +238,8 @@ pub async fn channels(State(web): State<Web>) -> Page {
         Linking::Ended(text) => (None, text),
     };
     let channels = web.api.actions.board.notes().channels.clone().into_iter().collect();
-    page(&Channels { channels, owners, chats, code, linking })
+    let chats: Vec<_> = chats.into_iter().skip(place.offset as usize).take(PAGE as usize).collect();
+    page(&Channels { next: place.next(chats.len()), channels, owners, chats, code, linking })
 }
 
 #[derive(Template)]

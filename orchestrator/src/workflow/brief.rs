@@ -2,7 +2,11 @@
 
 use std::{collections::BTreeMap, fmt::Write};
 
-use creel_protocol::{Engine, sandbox::WORKSPACE, text::clip};
+use creel_protocol::{
+    Engine,
+    sandbox::WORKSPACE,
+    text::{clip, head},
+};
 use serde::{Deserialize, Serialize};
 
 use super::{Graph, Stage, Status, Step, definition::Merge};
@@ -12,6 +16,7 @@ pub const DIFF_FILE: &str = "changes.diff";
 const GIT: &str = include_str!("git.sh");
 /// The kernel takes 128 KB for one variable, and the runner's mailbox 4 MiB in all.
 const VALUE_BYTES: usize = 64_000;
+const REFERENCE_BYTES: usize = 256;
 
 pub enum Job {
     Agent { prompt: String, data: Option<String> },
@@ -41,7 +46,7 @@ pub struct Brief {
 /// Each `{{name}}` as it is written, and its name.
 pub fn references(text: &str) -> impl Iterator<Item = (&str, String)> {
     text.match_indices("{{").filter_map(|(start, _)| {
-        let rest = text.split_at(start).1;
+        let rest = head(text.split_at(start).1, REFERENCE_BYTES);
         let written = rest.split_at(rest.find("}}")? + 2).0;
         let name = written.strip_prefix("{{")?.strip_suffix("}}")?.trim().parse::<StepName>().ok()?;
         Some((written, name.to_string()))

@@ -19,7 +19,7 @@ const FILE_BYTES: usize = 256 << 10;
 
 fn files(home: &Home) -> Vec<(WorkflowName, PathBuf)> {
     let folder = home.root().join("workflows");
-    let named = creel_protocol::mailbox::names(&folder).unwrap_or_default().into_iter().filter_map(|file| {
+    let named = creel_protocol::folder::names(&folder).unwrap_or_default().into_iter().filter_map(|file| {
         let lower = file.to_lowercase();
         Some((lower.strip_suffix(".yaml").or(lower.strip_suffix(".yml"))?.parse().ok()?, folder.join(file)))
     });

@@ -200,8 +200,11 @@ impl Graph {
             }
             // A plan's tasks are named by its round, so it keeps counting, and gets its rounds anew.
             let round = if step.spec.plan.is_some() { step.round.saturating_add(1) } else { 0 };
-            step.spec.rounds = Some(step.spec.rounds.unwrap_or(ROUNDS).saturating_add(round));
-            *step = Step { round, ..Step::new(step.name.clone(), step.spec.clone(), step.parent.clone()) };
+            *step = Step {
+                round,
+                first_round: round,
+                ..Step::new(step.name.clone(), step.spec.clone(), step.parent.clone())
+            };
         }
         self.cancelled = false;
         self.advance(now);
@@ -278,7 +281,7 @@ impl Graph {
 
     fn send_back(&mut self, place: usize, findings: String, now: DateTime<Utc>) {
         let step = &mut self.steps[place];
-        if step.round >= step.spec.rounds.unwrap_or(ROUNDS) {
+        if step.round >= step.first_round.saturating_add(step.spec.rounds.unwrap_or(ROUNDS)) {
             return self.fail(place, format!("It has been sent back as often as `rounds` allows. {findings}"), now);
         }
         self.news.push(format!("`{}` needs changes: {}", step.name, one_line(&findings, 200)));

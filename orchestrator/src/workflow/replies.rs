@@ -108,8 +108,37 @@ pub fn tasks(reply: &str, routes: &Routes) -> Result<Vec<Task>, String> {
 
 /// Only an object that ends the reply counts, so that none that it merely quotes can.
 fn closing_object<T: DeserializeOwned>(reply: &str) -> Result<T, String> {
-    let reply = reply.trim_end().trim_end_matches('`');
-    let mut candidates = reply.match_indices('{').map(|(start, _)| reply.split_at(start).1);
-    let whole = candidates.find(|rest| serde_json::from_str::<serde::de::IgnoredAny>(rest).is_ok());
-    serde_json::from_str(whole.ok_or("it does not end with a JSON object")?).map_err(|error| error.to_string())
+    let reply = reply.trim_end().trim_end_matches('`').trim_end();
+    let start = opening_brace(reply).filter(|_| reply.ends_with('}')).ok_or("it does not end with a JSON object")?;
+    serde_json::from_str(reply.split_at(start).1).map_err(|error| error.to_string())
+}
+
+/// Where the last object begins. It is found in one pass from the end, since a reply may hold any number of braces.
+fn opening_brace(text: &str) -> Option<usize> {
+    let (bytes, mut depth, mut in_string) = (text.as_bytes(), 0, false);
+    (0..bytes.len()).rev().find(|&place| {
+        match bytes[place] {
+            b'"' => in_string ^= bytes[..place].iter().rev().take_while(|byte| **byte == b'\\').count() % 2 == 0,
+            b'}' if !in_string => depth += 1,
+            b'{' if !in_string => depth -= 1,
+            _ => {}
+        }
+        depth == 0
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::{Value, json};
+
+    use super::*;
+
+    #[test]
+    fn the_closing_object_is_found_whatever_its_strings_and_the_words_before_it_hold() {
+        let object = json!({"a": "}{\" \\", "b": {"c": ["{"]}});
+        for before in ["", "an odd \" and { a brace\n```json\n", &"{\"a\":".repeat(100_000)] {
+            assert_eq!(closing_object::<Value>(&format!("{before}{object}\n```")), Ok(object.clone()));
+            assert!(closing_object::<Value>(&format!("{before}{object} or so")).is_err());
+        }
+    }
 }

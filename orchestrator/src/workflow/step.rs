@@ -46,6 +46,9 @@ pub struct Step {
     /// Set while work that was sent back is to go on in the conversation that did it.
     pub worker: Option<ConversationId>,
     pub round: u8,
+    /// The round in which it was last retried.
+    #[serde(default)]
+    pub(super) first_round: u8,
     pub(super) failures: u8,
     /// Its work is approved and only the merge has failed, so a retry begins there.
     #[serde(default)]
@@ -67,6 +70,7 @@ impl Step {
             verdict: None,
             worker: None,
             round: 0,
+            first_round: 0,
             failures: 0,
             unmerged: false,
             started_at: None,

@@ -17,7 +17,7 @@ pub(super) fn runs(markdown: &str) -> Vec<Run> {
             Event::End(tag) => writer.close(tag),
             Event::Text(text) | Event::Html(text) | Event::InlineHtml(text) => writer.write(&text),
             Event::Code(code) => {
-                writer.marks.push(Some(Mark::Code));
+                writer.push(Some(Mark::Code));
                 writer.write(&code);
                 writer.marks.pop();
             }
@@ -36,8 +36,8 @@ pub(super) fn runs(markdown: &str) -> Vec<Run> {
 #[derive(Default)]
 struct Writer {
     runs: Vec<Run>,
-    /// One for each open tag.
-    marks: Vec<Option<Mark>>,
+    /// For each open tag, its own mark, and all that are in force inside it.
+    marks: Vec<(Option<Mark>, Vec<Mark>)>,
     /// Line breaks that are owed before the next text.
     breaks: usize,
     /// Each open list's next number.
@@ -101,11 +101,11 @@ impl Writer {
             }
             _ => None,
         };
-        self.marks.push(mark);
+        self.push(mark);
     }
 
     fn close(&mut self, tag: TagEnd) {
-        let mark = self.marks.pop().flatten();
+        let mark = self.marks.pop().and_then(|(own, _)| own);
         match tag {
             TagEnd::Link | TagEnd::Image => match self.links.pop() {
                 Some((Some(url), before)) if before == self.runs.len() && self.table.is_none() => self.write(&url),
@@ -119,7 +119,7 @@ impl Writer {
             }
             TagEnd::Table => {
                 for (text, mark) in table::layout(&self.table.take().unwrap_or_default()) {
-                    self.marks.push(mark);
+                    self.push(mark);
                     self.write(&text);
                     self.marks.pop();
                 }
@@ -153,19 +153,22 @@ impl Writer {
     }
 
     /// No service nests a mark in itself, and Telegram combines code with nothing but a quote.
-    fn marks_in_force(&self) -> Vec<Mark> {
-        let mut marks: Vec<Mark> = Vec::new();
-        for mark in self.marks.iter().flatten() {
-            let linked = marks.iter().any(|outer| matches!(outer, Mark::Link(_)));
-            match mark {
-                Mark::Code if linked => continue,
-                Mark::Code | Mark::Block(_) => marks.retain(|outer| *outer == Mark::Quote),
-                _ if marks.contains(mark) => continue,
-                _ => {}
+    fn push(&mut self, own: Option<Mark>) {
+        let mut marks = self.marks_in_force();
+        match &own {
+            Some(Mark::Code) if marks.iter().any(|outer| matches!(outer, Mark::Link(_))) => {}
+            Some(code @ (Mark::Code | Mark::Block(_))) => {
+                marks.retain(|outer| *outer == Mark::Quote);
+                marks.push(code.clone());
             }
-            marks.push(mark.clone());
+            Some(mark) if !marks.contains(mark) => marks.push(mark.clone()),
+            _ => {}
         }
-        marks
+        self.marks.push((own, marks));
+    }
+
+    fn marks_in_force(&self) -> Vec<Mark> {
+        self.marks.last().map(|(_, marks)| marks.clone()).unwrap_or_default()
     }
 }
 

@@ -21,7 +21,10 @@ pub(super) fn layout(rows: &[Vec<String>]) -> Vec<(String, Option<Mark>)> {
         });
         return vec![(lines.collect::<Vec<_>>().join("\n"), Some(Mark::Block(String::new())))];
     }
-    let cells = body.iter().flat_map(|row| header.iter().zip(row).enumerate());
+    // Only the first row has a long heading whole, or the text would grow with the square of the table's size.
+    let short: Vec<String> = header.iter().map(|name| name.chars().take(NARROW).collect()).collect();
+    let names = std::iter::once(header).chain(std::iter::repeat(&short));
+    let cells = names.zip(body).flat_map(|(names, row)| names.iter().zip(row).enumerate());
     let mut pieces = Vec::new();
     for (column, (name, cell)) in cells {
         if !pieces.is_empty() {

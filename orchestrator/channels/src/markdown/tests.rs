@@ -78,6 +78,13 @@ fn tags_are_balanced(html: &str) -> bool {
     nested && open.is_empty()
 }
 
+#[test]
+fn a_tables_long_heading_is_not_repeated_for_each_row() {
+    let markdown = format!("|{}|\n|-|\n{}", "h".repeat(10_000), "|a|\n".repeat(1000));
+    let text: String = parse::runs(&markdown).iter().map(|run| run.text.as_str()).collect();
+    assert!(text.starts_with(&"h".repeat(10_000)) && text.len() < 60_000 && text.matches(": a").count() == 1000);
+}
+
 proptest! {
     #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), cases: 400, ..ProptestConfig::default() })]
 

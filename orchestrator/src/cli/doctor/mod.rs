@@ -12,9 +12,9 @@ use super::{client::Client, print};
 use crate::{
     actions::{Action, Reply},
     app::Holder,
+    board::Connection,
     config::{GroupSettings, Groups, Home, Settings},
     gateway,
-    queue::Connection,
     sandbox::{Image, Images, NoImage},
     store,
 };
@@ -73,7 +73,7 @@ pub async fn run(home: &Home, json: bool) -> anyhow::Result<ExitCode> {
     }
     report.add("file modes", check_modes(home), "Run `chmod go-rwx` on it.");
     report.add("disk", check_disk(home), "Free some space, or shorten [retention] in creel.toml.");
-    let database = home.state("creel.db");
+    let database = home.database();
     let checked = if database.exists() {
         store::check(&database).map(|format| format!("whole, in format {format}"))
     } else {
@@ -132,7 +132,7 @@ async fn check_channels(home: &Home, settings: &Arc<Settings>, report: &mut Repo
 
 fn check_modes(home: &Home) -> anyhow::Result<String> {
     let is_open = |path: &std::path::Path| path.metadata().is_ok_and(|metadata| metadata.mode() & 0o077 != 0);
-    match [home.dotenv_file(), home.state("api-token"), home.state("creel.db")].iter().find(|path| is_open(path)) {
+    match [home.dotenv_file(), home.state("api-token"), home.database()].iter().find(|path| is_open(path)) {
         Some(path) => bail!("{} is open to other users", path.display()),
         None => Ok("secrets and state are private".into()),
     }

@@ -73,7 +73,7 @@ pub fn read(dir: &Path, config: Option<&Path>, plan: &mut Plan) -> anyhow::Resul
         ),
     }
     reader.plan.groups.iter_mut().for_each(|group| group.history.sort_by_key(|message| message.at));
-    let mut folders = creel_protocol::mailbox::names(&dir.join("groups")).unwrap_or_default();
+    let mut folders = creel_protocol::folder::names(&dir.join("groups")).unwrap_or_default();
     folders.sort();
     for folder in folders.iter().filter(|folder| dir.join("groups").join(folder).is_dir()) {
         match reader.plan.groups.iter().any(|group| group.key == *folder)

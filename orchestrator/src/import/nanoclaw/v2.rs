@@ -171,7 +171,7 @@ impl Reader<'_> {
             self.configure(&mut group, config);
 
             let folder = self.dir.join("data/v2-sessions").join(&agent.id);
-            let mut names = creel_protocol::mailbox::names(&folder).unwrap_or_default();
+            let mut names = creel_protocol::folder::names(&folder).unwrap_or_default();
             names.sort();
             for name in names {
                 let session = sessions.iter().find(|session| session.id == name);

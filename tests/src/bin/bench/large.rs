@@ -76,7 +76,14 @@ pub async fn store(model: &Model) {
         }
         at_most(&format!("{path}, p95 ms"), times.at(95), 100.0);
     }
-    at_most("a due task to its answer, slowest of 20, ms", lateness(&large).await.at(100), 50.0);
+    let mut status = Times::default();
+    for _ in 0..5 {
+        status.time(large.get("status")).await;
+    }
+    status.print("GET status, which reads every group");
+    let late = lateness(&large).await;
+    late.print("a due task to its answer");
+    at_most("the slowest, ms", late.at(100), 50.0);
 }
 
 async fn lateness(creel: &Creel) -> Times {
