@@ -74,6 +74,19 @@ async fn a_list_comes_in_pages() {
 }
 
 #[tokio::test]
+async fn status_has_each_of_many_groups_once_and_in_order() {
+    let creel = Creel::started(None, "").await;
+    let mut names: Vec<_> = (10..55).map(|number| format!("g{number}")).collect();
+    names.iter().for_each(|name| creel.write(&format!("groups/{name}/group.toml"), "chats = []"));
+    names.push("main".into());
+    creel.write("groups/g54/group.toml", "chat = []");
+    let status = creel.get("status").await;
+    let listed: Vec<_> = status["groups"].as_array().unwrap().iter().map(|group| &group["name"]).collect();
+    assert_eq!(json!(listed), json!(names));
+    assert_has!(status["problems"], "g54: ");
+}
+
+#[tokio::test]
 async fn schemathesis_finds_no_fault_with_the_description() {
     let mut creel = Creel::new(None);
     // Made-up messages and scripts must start nothing.

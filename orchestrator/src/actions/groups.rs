@@ -14,6 +14,9 @@ use crate::{
     store::{Db, Spent},
 };
 
+/// About a millisecond of the store's time.
+const VIEWS_AT_ONCE: usize = 20;
+
 #[derive(Clone, Debug, Serialize, Deserialize, schemars::JsonSchema)]
 pub struct GroupView {
     pub name: GroupName,
@@ -34,6 +37,17 @@ pub struct GroupView {
 impl Actions {
     pub(super) fn group_views(&self, db: &Db) -> anyhow::Result<Vec<GroupView>> {
         self.groups.names()?.iter().map(|name| self.group_view(db, name)).collect()
+    }
+
+    /// Like [`Self::group_views`], but messages pass between the slices, however many groups there are.
+    pub(super) async fn group_views_in_slices(&self) -> anyhow::Result<Vec<GroupView>> {
+        let mut views = Vec::new();
+        for names in self.groups.names()?.chunks(VIEWS_AT_ONCE) {
+            let (this, names) = (self.clone(), names.to_vec());
+            let slice = self.store.run(move |db| names.iter().map(|name| this.group_view(db, name)).collect());
+            views.append(&mut slice.await?);
+        }
+        Ok(views)
     }
 
     pub fn group_view(&self, db: &Db, name: &GroupName) -> anyhow::Result<GroupView> {

@@ -70,6 +70,11 @@ impl Actions {
         if let Some(found) = self.search_memory(&caller, &action).await? {
             return Ok(found);
         }
+        match (&action, authorise(&caller, &action, &caller.group)) {
+            (Action::Status {}, Ok(Permit::Now)) => return self.status().await.map(Reply::Status),
+            (Action::ListGroups {}, Ok(Permit::Now)) => return self.group_views_in_slices().await.map(Reply::Groups),
+            _ => {}
+        }
         let this = self.clone();
         Ok(self.store.run(move |db| this.perform_in(db, &caller, &action)).await??)
     }
@@ -153,7 +158,7 @@ impl Actions {
             }
             Action::Help {} => Ok(Reply::done(commands::help())),
             Action::ChatId {} => Ok(Reply::done(format!("This chat is `{}`, in the group `{group}`.", caller.chat))),
-            Action::Status {} => self.status(db).map(Reply::Status),
+            Action::Status {} => self.status_of(db, self.group_views(db)?).map(Reply::Status),
             Action::Usage { days, .. } => self.usage(db, caller.scope(action.group()), *days),
             Action::Audit { limit, offset } => {
                 db.latest_actions(limit.unwrap_or(50).min(2000), *offset).map(Reply::Audit)

@@ -66,9 +66,13 @@ impl Actions {
         Ok(notes.docker_fault.clone().into_iter().chain(of_chats).chain(of_files).chain(of_groups).collect())
     }
 
-    pub fn status(&self, db: &Db) -> anyhow::Result<Status> {
-        let (groups, unsent) = (self.group_views(db)?, db.unsent()?);
-        let (problems, notes) = (self.problems(db, &groups)?, self.board.notes());
+    pub async fn status(&self) -> anyhow::Result<Status> {
+        let (this, groups) = (self.clone(), self.group_views_in_slices().await?);
+        self.store.run(move |db| this.status_of(db, groups)).await
+    }
+
+    pub(super) fn status_of(&self, db: &Db, groups: Vec<GroupView>) -> anyhow::Result<Status> {
+        let (unsent, problems, notes) = (db.unsent()?, self.problems(db, &groups)?, self.board.notes());
         Ok(Status {
             version: env!("CARGO_PKG_VERSION").into(),
             installation: self.groups.home().installation()?,

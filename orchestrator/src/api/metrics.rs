@@ -8,8 +8,7 @@ use super::{Api, error::Result};
 use crate::board::Connection;
 
 pub(super) async fn all(State(api): State<Api>) -> Result<String> {
-    let actions = api.actions.clone();
-    let (status, mut text) = (api.actions.store.run(move |db| actions.status(db)).await?, String::new());
+    let (status, mut text) = (api.actions.status().await?, String::new());
     let turns = api.actions.board.notes().turns;
     // A label holds only a name of ours, which has nothing to escape.
     let mut family = |name: &str, kind: &str, help: &str, samples: Vec<(String, f64)>| {

@@ -1,9 +1,13 @@
 //! A store of 10,000 groups, 10,000 tasks and a million messages, beside an empty one.
 
-use std::time::{Duration, Instant};
+use std::{
+    cell::Cell,
+    time::{Duration, Instant},
+};
 
 use chrono::{DateTime, SubsecRound, TimeDelta, Utc};
 use creel_tests::{creel::Creel, model::Model, visitor::Visitor};
+use reqwest::Method;
 use serde_json::json;
 
 use crate::figures::{Times, at_most};
@@ -76,11 +80,22 @@ pub async fn store(model: &Model) {
         }
         at_most(&format!("{path}, p95 ms"), times.at(95), 100.0);
     }
-    let mut status = Times::default();
-    for _ in 0..5 {
-        status.time(large.get("status")).await;
-    }
+    let (mut status, mut beside, over) = (Times::default(), Times::default(), Cell::new(false));
+    let survey = async {
+        for _ in 0..5 {
+            let call = large.request(Method::GET, "status");
+            status.time(async { call.send().await.unwrap().error_for_status().unwrap().bytes().await.unwrap() }).await;
+        }
+        over.set(true);
+    };
+    let talk = async {
+        while !over.get() {
+            beside.reply(&large, "main").await;
+        }
+    };
+    tokio::join!(survey, talk);
     status.print("GET status, which reads every group");
+    beside.print("warm reply meanwhile");
     let late = lateness(&large).await;
     late.print("a due task to its answer");
     at_most("the slowest, ms", late.at(100), 50.0);
