@@ -2,7 +2,6 @@
 
 use std::{
     fs,
-    path::Path,
     process::Command,
     sync::atomic::{AtomicBool, Ordering},
 };
@@ -12,6 +11,7 @@ use creel_tests::{
     creel::Creel,
     model::{KEY, Model, Part},
     until,
+    visitor::Visitor,
 };
 use serde_json::json;
 
@@ -102,16 +102,37 @@ async fn nothing_is_overwritten_and_a_damaged_archive_is_refused_before_anything
 }
 
 /// `tests/fixtures/README.md` says what each holds. They are never changed.
-#[tokio::test]
-async fn the_home_folder_of_every_released_format_opens_whole() {
-    let fixture = Path::new(env!("CARGO_MANIFEST_DIR")).join("fixtures/home-format-4.tar.gz").display().to_string();
+async fn frozen(format: u8, model: &Model) -> Creel {
+    let fixture = format!("{}/fixtures/home-format-{format}.tar.gz", env!("CARGO_MANIFEST_DIR"));
     Creel::new(None).output(&["restore", &fixture]).await;
-    let model = Model::obedient().await;
-    let mut creel = Creel::new(Some(&model));
+    let mut creel = Creel::new(Some(model));
     fs::create_dir(&creel.home).unwrap();
     tar(&["-xzf", &fixture, "-C", creel.home.to_str().unwrap()]);
     creel.start().await;
+    creel
+}
 
+#[tokio::test]
+async fn a_home_folder_of_format_8_opens_whole() {
+    let creel = frozen(8, &Model::obedient().await).await;
+    assert_has!(creel.output(&["memory", "search", "gnome"]).await, "conversations/", "the spare key");
+    assert_has!(creel.output(&["skill", "list", "--group", "family"]).await, "soup");
+    let owner = Visitor::new(&creel).await;
+    assert_has!(owner.page("/groups/main/turns").await, "echo looked");
+    assert_has!(owner.page("/groups/main/network").await, "refused.invalid");
+    creel.send("main", "Yes").await;
+    creel.hears("main", "Published Otters float.").await;
+
+    creel.post("groups/family/resume", json!({})).await;
+    assert_has!(creel.hears("family", "Slow reports").await, "unknown");
+    creel.hears("family", "echo: first | second").await;
+    assert_eq!(creel.read("groups/family/workspace/started"), "ran\n");
+}
+
+#[tokio::test]
+async fn a_home_folder_of_format_4_opens_whole() {
+    let model = Model::obedient().await;
+    let creel = frozen(4, &model).await;
     creel.hears("main", "echo: left unanswered").await;
     assert_eq!(model.seen()[0].history[0], Part::Said("my cat is Tom".into()));
     assert_has!(model.seen()[0].system.clone(), "Tom is a cat.");
