@@ -88,6 +88,22 @@ async fn stop_ends_a_whole_team_in_linked_groups_too_and_later_reports_arrive() 
 }
 
 #[tokio::test]
+async fn a_lead_is_told_when_a_linked_group_is_stopped_or_removed_while_its_teammate_only_waits() {
+    let creel = Creel::started(Some(&Model::obedient().await), "").await;
+    creel.write("groups/main/group.toml", "links = ['library', 'shop']");
+    for (group, action) in [("library", "stop"), ("shop", "remove_group")] {
+        creel.add_group(group).await;
+        let inner = tool("delegate", json!({"name": "Inner", "task": bash(WAIT_FOR_GO), "wait": true}));
+        let outer = tool("delegate", json!({"name": group, "linked_group": group, "task": inner, "wait": true}));
+        creel.send("main", &outer).await;
+        has_started(&creel, group).await;
+        until("only the inner one works", async || creel.get(&format!("groups/{group}")).await["backlog"] == 1).await;
+        assert_eq!(creel.post("actions", json!({action: {"group": group}})).await.0, 200);
+        creel.hears("main", &format!("{group} was stopped")).await;
+    }
+}
+
+#[tokio::test]
 async fn a_team_is_at_most_two_deep() {
     let creel = Creel::started(Some(&Model::obedient().await), "").await;
     let nested = ["Third", "Second", "First"]

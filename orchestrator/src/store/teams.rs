@@ -79,8 +79,16 @@ impl Db {
         chat: Option<&ChatId>,
     ) -> anyhow::Result<Vec<ConversationId>> {
         let sql = "UPDATE teammates SET working = FALSE, awaited = FALSE, report = NULL WHERE (working OR awaited)
-                   AND (SELECT group_name = ?1 AND (?2 IS NULL OR chat = ?2) FROM conversations WHERE id = root) RETURNING conversation";
+                   AND EXISTS (SELECT 1 FROM conversations WHERE id IN (root, lead) AND group_name = ?1 AND (?2 IS NULL OR chat = ?2))
+                   RETURNING conversation";
         self.all(sql, params![Sql(group), chat.map(Sql)], |row| row.value("conversation"))
+    }
+
+    /// Those at work in a chat or a whole group, whoever leads them.
+    pub(super) fn teammates_at_work(&self, group: &GroupName, chat: Option<&ChatId>) -> anyhow::Result<Vec<Teammate>> {
+        let sql = "SELECT teammates.* FROM teammates CROSS JOIN conversations ON id = conversation
+                   WHERE working AND group_name = ?1 AND (?2 IS NULL OR chat = ?2)";
+        self.all(sql, params![Sql(group), chat.map(Sql)], Teammate::read)
     }
 
     /// Whether another turn will follow, since its team is at work or has written.

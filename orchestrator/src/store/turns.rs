@@ -207,6 +207,11 @@ impl Db {
             self.stop_conversation(due.conversation)?;
             stopped = true;
         }
+        // One who only waits for a team of its own has no turn to stop, and its lead elsewhere still waits for it.
+        for mate in self.teammates_at_work(group, chat)? {
+            self.report(&mate, &Ending::Stopped)?;
+            stopped = true;
+        }
         self.dismiss_teams(group, chat)?;
         self.wake(group);
         Ok(stopped)
