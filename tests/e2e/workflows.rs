@@ -246,6 +246,17 @@ async fn a_run_starts_from_a_listed_agent_a_task_and_a_webhook_and_follows_its_r
 }
 
 #[tokio::test]
+async fn a_question_in_the_chat_of_a_group_that_is_removed_ends_its_step() {
+    let creel = Creel::started(None, "").await;
+    creel.write("groups/family/group.toml", "chats = ['telegram:-5']");
+    creel.write("workflows/w.yaml", "steps: {a: {ask: 'Go?', chat: 'telegram:-5'}}");
+    creel.output(&["workflow", "run", "w"]).await;
+    until("it is asked", async || creel.get("status").await["unsent"] == 1).await;
+    creel.output(&["group", "remove", "family"]).await;
+    assert_eq!(states(&ended(&creel, 1).await), "a failed");
+}
+
+#[tokio::test]
 async fn a_kill_between_a_steps_files_and_its_commit_repeats_no_step() {
     let mut creel = Creel::new(None);
     creel.write("workflows/w.yaml", "steps: {a: {script: 'echo a >> /workspace/count; echo text > f', outputs: f}, b: {needs: a, script: 'cat in/a/f'}}");

@@ -28,12 +28,9 @@ impl Db {
     pub fn archive_group(&self, group: &GroupName, label: &str) -> anyhow::Result<()> {
         self.tasks(Some(group), u32::MAX)?.iter().try_for_each(|task| self.remove_task(task.id))?;
         self.webhooks(Some(group))?.iter().try_for_each(|hook| self.remove_webhook(&hook.name))?;
-        for table in ["approvals", "questions"] {
-            let sql =
-                format!("DELETE FROM {table} WHERE (SELECT group_name FROM conversations WHERE id = conversation) = ?");
-            self.execute(&sql, [Sql(group)])?;
-        }
+        self.drop_questions(group, None)?;
         let own = "SELECT id FROM conversations WHERE group_name = ?1";
+        self.execute(&format!("DELETE FROM approvals WHERE conversation IN ({own})"), [Sql(group)])?;
         self.execute(&format!("DELETE FROM teammates WHERE conversation IN ({own}) OR lead IN ({own})"), [Sql(group)])?;
         for table in ["messages", "conversations", "inbox", "refusals"] {
             self.execute(
