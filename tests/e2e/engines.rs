@@ -41,6 +41,12 @@ async fn a_turn_a_task_and_a_resume(creel: &Creel, model: &Model) {
     assert_eq!(model.seen().last().unwrap().history[0], Part::Said("remember <this>".into()));
 }
 
+async fn an_ended_conversation_leaves_no_file_of_the_runners(creel: &Creel) {
+    creel.ask("main", "/new").await;
+    until("it is archived", async || creel.get("groups/main").await["backlog"] == 0).await;
+    assert_eq!(creel.ask("main", "/sh ls -A /tmp | grep -c '^.creel-.*-.*-.*-'; true").await, "0");
+}
+
 #[tokio::test]
 async fn claude_code_answers_schedules_resumes_and_takes_follow_ups_interrupts_and_agents() {
     let (creel, model) = engine("claude-code", Api::Anthropic).await;
@@ -76,10 +82,12 @@ async fn claude_code_answers_schedules_resumes_and_takes_follow_ups_interrupts_a
         json!({"description": "Help", "prompt": task, "subagent_type": "general-purpose", "run_in_background": true});
     assert!(creel.replies("main", creel.send("main", &tool("Agent", agent)).await).await.len() >= 2);
     assert!(creel.home.join("groups/main/workspace/helped").exists());
+    an_ended_conversation_leaves_no_file_of_the_runners(&creel).await;
 }
 
 #[tokio::test]
 async fn codex_answers_schedules_and_resumes() {
     let (creel, model) = engine("codex", Api::OpenAi).await;
     a_turn_a_task_and_a_resume(&creel, &model).await;
+    an_ended_conversation_leaves_no_file_of_the_runners(&creel).await;
 }

@@ -27,32 +27,36 @@ pub fn relay(socket: &str) -> io::Result<()> {
     io::copy(&mut runner, &mut io::stdout()).map(drop)
 }
 
+const SOCKET: &str = "socket";
+
 /// It outlives a turn, as its engine may. A request that comes between turns waits for the next.
 pub struct Bridge {
-    pub socket: PathBuf,
+    /// Holds the socket, and any file that the engine is handed. It goes with the bridge, since `/tmp` is memory.
+    pub folder: PathBuf,
     requests: mpsc::Receiver<(Value, mpsc::Sender<Value>)>,
     _listening: JoinSet<()>,
 }
 
 impl Bridge {
     pub fn open(conversation: ConversationId) -> io::Result<Self> {
-        let socket = PathBuf::from(format!("/tmp/.creel-{conversation}"));
-        let _ = std::fs::remove_file(&socket);
+        let folder = PathBuf::from(format!("/tmp/.creel-{conversation}"));
+        let _ = std::fs::remove_dir_all(&folder);
+        std::fs::create_dir(&folder)?;
         let (listener, (sender, requests), mut listening) =
-            (UnixListener::bind(&socket)?, mpsc::channel(32), JoinSet::new());
+            (UnixListener::bind(folder.join(SOCKET))?, mpsc::channel(32), JoinSet::new());
         listening.spawn(async move {
             let mut connections = JoinSet::new();
             while let Ok((stream, _)) = listener.accept().await {
                 connections.spawn(connection(stream, sender.clone()));
             }
         });
-        Ok(Self { socket, requests, _listening: listening })
+        Ok(Self { folder, requests, _listening: listening })
     }
 
     /// The program that an engine is to start, and its arguments.
     pub fn command(&self) -> (String, Vec<String>) {
         let mut arguments = sandbox::runner_command(std::path::Path::new(sandbox::LIBRARIES).exists());
-        arguments.extend(["mcp".into(), self.socket.display().to_string()]);
+        arguments.extend(["mcp".into(), self.folder.join(SOCKET).display().to_string()]);
         (arguments.remove(0), arguments)
     }
 
@@ -69,6 +73,12 @@ impl Bridge {
                 else => return std::future::pending().await,
             }
         }
+    }
+}
+
+impl Drop for Bridge {
+    fn drop(&mut self) {
+        let _ = std::fs::remove_dir_all(&self.folder);
     }
 }
 

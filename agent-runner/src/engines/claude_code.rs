@@ -83,7 +83,7 @@ pub(super) async fn run(drive: &mut Drive<'_>, session: &Session, text: &str) ->
 fn start(drive: &Drive<'_>, session: &Session, setting: String) -> anyhow::Result<Process> {
     let (conversation, model) = (drive.transcript.conversation, &drive.job.model);
     let bridge = Bridge::open(conversation)?;
-    let ((program, arguments), instructions) = (bridge.command(), bridge.socket.with_extension("md"));
+    let ((program, arguments), instructions) = (bridge.command(), bridge.folder.join("instructions.md"));
     std::fs::write(&instructions, drive.instructions_and_memory())?;
     let mut claude = Command::new("claude");
     claude.args([
