@@ -1,13 +1,14 @@
 //! Deleting what is old. Nothing that is unanswered, unsent or still being waited on is ever old.
 
 use chrono::{DateTime, Utc};
-use creel_protocol::{ConversationId, Seq};
+use creel_protocol::{ConversationId, Enclosures, Seq};
 use rusqlite::params;
 
 use super::{
     Attachment, Db,
     columns::{Read, Sql},
 };
+use crate::names::GroupName;
 
 /// The most rows that one call deletes, so that chats are not kept waiting.
 const BATCH: usize = 500;
@@ -37,6 +38,13 @@ impl Db {
     pub fn unsent_files(&self) -> anyhow::Result<Vec<Attachment>> {
         let sql = "SELECT file FROM outbox CROSS JOIN messages USING (seq) WHERE sent_at IS NULL AND file IS NOT NULL";
         self.all(sql, [], |row| row.value("file"))
+    }
+
+    /// What came with each message that is still to be answered.
+    pub fn unanswered_enclosures(&self) -> anyhow::Result<Vec<(GroupName, Enclosures)>> {
+        let sql = "SELECT inbox.group_name, enclosures FROM backlogs CROSS JOIN inbox USING (conversation)
+                   WHERE seq >= since AND state IN ('waiting', 'running') AND enclosures ->> '$.files[0]' IS NOT NULL";
+        self.all(sql, [], |row| Ok((row.value("group_name")?, row.value("enclosures")?)))
     }
 
     /// Conversations that are over, whose messages have gone, and whose last turn is older than `before`. Returns them,

@@ -1,8 +1,14 @@
 //! Deletes what is older than `[retention]` allows: at the start, and four times a day.
 
-use std::{collections::HashSet, fs, path::PathBuf, time::Duration};
+use std::{
+    collections::HashSet,
+    fs,
+    path::{Path, PathBuf},
+    time::Duration,
+};
 
 use chrono::{DateTime, Utc};
+use creel_protocol::sandbox::WORKSPACE;
 
 use crate::{
     config::{ATTACHMENTS, Groups, Home, Retention},
@@ -50,12 +56,11 @@ async fn sweep(retention: Retention, store: &Store, groups: &Groups, now: DateTi
     let over =
         store.run_unsynced(move |db| runs.map_or(Ok(Vec::new()), |before| db.forget_workflow_runs(before))).await?;
     let first_kept = store.run(move |db| messages.map(|before| db.first_message_since(before)).transpose()).await?;
-    let unsent = store.run(Db::unsent_files).await?.into_iter().map(|file| groups.home().root().join(file.path));
-    let (unsent, groups) = (unsent.collect(), groups.clone());
+    let (needed, groups) = (needed_files(store, groups.home()).await?, groups.clone());
     tokio::task::spawn_blocking(move || {
         over.iter().for_each(|run| crate::conductor::remove_all(groups.home(), run));
         groups.names()?.iter().try_for_each(|group| {
-            attachments.into_iter().for_each(|before| forget_files(groups.home(), group, before, &unsent));
+            attachments.into_iter().for_each(|before| forget_files(groups.home(), group, before, &needed));
             first_kept.into_iter().try_for_each(|first| memory::forget_messages(groups.home(), group, first))?;
             logs.map_or(Ok(()), |before| sandbox::forget_log(groups.home(), group, before))
         })
@@ -63,15 +68,27 @@ async fn sweep(retention: Retention, store: &Store, groups: &Groups, now: DateTi
     .await?
 }
 
+/// Those of unsent replies and of unanswered messages.
+async fn needed_files(store: &Store, home: &Home) -> anyhow::Result<HashSet<PathBuf>> {
+    let (unsent, unanswered) = store.run(|db| Ok((db.unsent_files()?, db.unanswered_enclosures()?))).await?;
+    let received = unanswered.iter().flat_map(|(group, enclosures)| {
+        let inside =
+            enclosures.files.iter().filter_map(|file| Path::new(file.path.as_ref()?).strip_prefix(WORKSPACE).ok());
+        inside.map(move |path| home.workspace(group).join(path))
+    });
+    Ok(unsent.into_iter().map(|file| home.root().join(file.path)).chain(received).collect())
+}
+
 /// Files that came in, and the copies of those that went out.
-fn forget_files(home: &Home, group: &GroupName, before: DateTime<Utc>, unsent: &HashSet<PathBuf>) {
+fn forget_files(home: &Home, group: &GroupName, before: DateTime<Utc>, needed: &HashSet<PathBuf>) {
     let received = Folder::open(&home.workspace(group)).and_then(|workspace| workspace.folder(ATTACHMENTS.as_ref()));
     let sent = home.sent(group);
-    for folder in [received, Folder::open(&sent)].into_iter().flatten() {
+    for (folder, place) in [(received, &home.workspace(group).join(ATTACHMENTS)), (Folder::open(&sent), &sent)] {
+        let Ok(folder) = folder else { continue };
         let _ = folder.walk(&mut |path, entry| {
             if let Entry::File(_, metadata) = entry
                 && DateTime::<Utc>::from(metadata.modified()?) < before
-                && !unsent.contains(&sent.join(path))
+                && !needed.contains(&place.join(path))
             {
                 let _ = folder.remove(path.as_os_str());
                 // Each sent file has a folder of its own.
@@ -86,7 +103,7 @@ fn forget_files(home: &Home, group: &GroupName, before: DateTime<Utc>, unsent: &
 #[cfg(test)]
 mod tests {
     use chrono::TimeDelta;
-    use creel_protocol::Seq;
+    use creel_protocol::{Enclosed, Enclosures, Seq};
 
     use super::*;
     use crate::{
@@ -105,7 +122,10 @@ mod tests {
             db.add_note(&old, &Note::prompt("answered"))?;
             db.end_turn(db.open_turn(old.id)?.unwrap().id, &Ending::Answer("answer".into()), &[])?;
             db.retire_conversation(&main, &local)?;
-            db.add_note(&db.chat_conversation(&main, &local)?, &Note::prompt("unanswered"))?;
+            let files = vec![Enclosed { path: Some("/workspace/attachments/d".into()), note: String::new() }];
+            let unanswered =
+                Note { enclosures: Enclosures { files, ..Enclosures::default() }, ..Note::prompt("unanswered") };
+            db.add_note(&db.chat_conversation(&main, &local)?, &unanswered)?;
             let file = Some(&Attachment { name: "c".into(), bytes: 0, path: "state/groups/main/sent/unsent/c".into() });
             db.send(&Outgoing { file, ..Outgoing::notice(&main, &"telegram:1".parse().unwrap(), "unsent") })
                 .map(|_| old.id)
@@ -117,6 +137,7 @@ mod tests {
             home.workspace(&main).join("attachments/b"),
             home.workspace(&main).join("notes"),
             state.join("sent/unsent/c"),
+            home.workspace(&main).join("attachments/d"),
         ];
         for file in &files {
             fs::create_dir_all(file.parent().unwrap()).and_then(|()| fs::write(file, "")).unwrap();
@@ -144,9 +165,9 @@ mod tests {
         );
         let is_indexed =
             || memchr::memmem::find(&fs::read(state.join(memory::INDEX_FILE)).unwrap(), b"answer").is_some();
-        assert_eq!(after(week, 6).await, ((1, 1, 1), [true; 5]));
-        assert_eq!((after("", 1000).await, is_indexed()), (((1, 1, 1), [true; 5]), true));
-        assert_eq!((after(week, 8).await, is_indexed()), (((0, 1, 1), [false, false, false, true, true]), false));
+        assert_eq!(after(week, 6).await, ((1, 1, 1), [true; 6]));
+        assert_eq!((after("", 1000).await, is_indexed()), (((1, 1, 1), [true; 6]), true));
+        assert_eq!((after(week, 8).await, is_indexed()), (((0, 1, 1), [false, false, false, true, true, true]), false));
         assert_eq!(sandbox::kept_log(&home, &main).unwrap(), "2999-01-01T00:00:00Z new\n");
         assert!(toml::from_str::<Retention>("messages = '6m'").is_err());
     }
