@@ -44,7 +44,9 @@ impl Actions {
         let mut views = Vec::new();
         for names in self.groups.names()?.chunks(VIEWS_AT_ONCE) {
             let (this, names) = (self.clone(), names.to_vec());
-            let slice = self.store.run(move |db| names.iter().map(|name| this.group_view(db, name)).collect());
+            let slice = self.store.run(move |db| {
+                names.iter().filter(|name| this.groups.exists(name)).map(|name| this.group_view(db, name)).collect()
+            });
             views.append(&mut slice.await?);
         }
         Ok(views)

@@ -71,8 +71,12 @@ impl Actions {
         self.store.run(move |db| this.status_of(db, groups)).await
     }
 
-    pub(super) fn status_of(&self, db: &Db, groups: Vec<GroupView>) -> anyhow::Result<Status> {
+    pub(super) fn status_of(&self, db: &Db, mut groups: Vec<GroupView>) -> anyhow::Result<Status> {
         let (unsent, problems, notes) = (db.unsent()?, self.problems(db, &groups)?, self.board.notes());
+        // As of one moment, or a place that passed from one group to another might count twice.
+        groups
+            .iter_mut()
+            .for_each(|group| group.sandbox = notes.sandboxes.get(&group.name).copied().unwrap_or_default());
         Ok(Status {
             version: env!("CARGO_PKG_VERSION").into(),
             installation: self.groups.home().installation()?,
