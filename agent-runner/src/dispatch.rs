@@ -2,14 +2,14 @@
 
 use std::{
     collections::{HashMap, HashSet, VecDeque},
-    fs, io,
+    io,
     path::Path,
 };
 
 use anyhow::Context;
 use creel_protocol::{
-    ConversationId, Input, TurnId, folder,
-    mailbox::{self, CLOSE},
+    ConversationId, Input, TurnId,
+    mailbox::{self, CLOSE, Reader},
     sandbox,
 };
 use tokio::{sync::Notify, task::JoinSet};
@@ -25,16 +25,16 @@ const WARM_TRANSCRIPTS: usize = 4;
 
 /// Returns once `_close` has come and the running turns have ended.
 pub async fn run(bell: &Notify) -> anyhow::Result<()> {
-    let input = Path::new(sandbox::INPUT);
+    let mut input = Reader::open(Path::new(sandbox::INPUT)).context("cannot open the mailbox")?;
     let outbox = Outbox::open(Path::new(sandbox::OUTPUT)).context("cannot open the mailbox")?;
     let mut dispatch = Dispatch { outbox, links: HashMap::new(), running: JoinSet::new(), warm: VecDeque::new() };
     let mut seen = HashSet::new();
     log!("ready");
     loop {
-        let names = mailbox::in_order(|| folder::names(input)).context("cannot read the mailbox")?;
+        let names = input.names().context("cannot read the mailbox")?;
         let closing = names.iter().any(|name| name == CLOSE);
         for name in names.iter().filter(|name| *name != CLOSE && !seen.contains(*name)) {
-            match fs::read(input.join(name)) {
+            match input.read(name) {
                 Ok(bytes) => dispatch.take(mailbox::decode(&bytes).context("cannot read a mailbox file")?, closing),
                 // The orchestrator settled it between the listing and now.
                 Err(error) if error.kind() == io::ErrorKind::NotFound => {}

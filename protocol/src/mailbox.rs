@@ -1,14 +1,16 @@
 //! The file exchange. A file is written under a hidden name and renamed, and names sort in sending order.
 //!
-//! Files are not synced to disk: a mailbox does not outlive its sandbox, and the store can fill a new one.
+//! Files are not synced to disk: a mailbox does not outlive its sandbox, and the store can fill a new one. Both ends
+//! hold the folder open, since in a container each walk of a path may be a call to a FUSE daemon.
 
 use std::{
     fs::{self, File},
-    io::{self, Write},
+    io::{self, Read, Write},
     os::unix::fs::PermissionsExt,
-    path::{Path, PathBuf},
+    path::Path,
 };
 
+use rustix::fs::{AtFlags, Dir, Mode, OFlags, openat, renameat, unlinkat};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use serde_json::value::RawValue;
 
@@ -45,7 +47,7 @@ pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, DecodeError> {
 
 /// The sending end of one directory.
 pub struct Writer {
-    dir: PathBuf,
+    dir: File,
     next: u64,
     /// Keeps a restarted writer from reusing a name that the reader has seen.
     tag: u32,
@@ -56,7 +58,7 @@ impl Writer {
     pub fn open(dir: &Path) -> io::Result<Self> {
         let last = names(dir)?.iter().filter_map(|name| name.split('-').next()?.parse::<u64>().ok()).max();
         let tag = uuid::Uuid::new_v4().as_fields().0;
-        Ok(Self { dir: dir.into(), next: last.map_or(0, |last| last + 1), tag })
+        Ok(Self { dir: File::open(dir)?, next: last.map_or(0, |last| last + 1), tag })
     }
 
     /// Returns the new file's name.
@@ -76,17 +78,39 @@ impl Writer {
     }
 
     fn publish(&self, name: &str, bytes: &[u8]) -> io::Result<()> {
-        let hidden = self.dir.join(format!(".{name}"));
-        let written = File::create(&hidden).and_then(|mut file| {
-            // The two ends may be different users, and the writer's umask may be strict.
-            file.set_permissions(fs::Permissions::from_mode(0o644))?;
+        let (hidden, flags) = (format!(".{name}"), OFlags::WRONLY | OFlags::CREATE | OFlags::TRUNC | OFlags::CLOEXEC);
+        let mut file = File::from(openat(&self.dir, &hidden, flags, Mode::RUSR | Mode::WUSR)?);
+        // The two ends may be different users, and the writer's umask may be strict.
+        let written = file.set_permissions(fs::Permissions::from_mode(0o644)).and_then(|()| {
             file.write_all(bytes)?;
-            fs::rename(&hidden, self.dir.join(name))
+            Ok(renameat(&self.dir, &hidden, &self.dir, name)?)
         });
         if written.is_err() {
-            let _ = fs::remove_file(&hidden);
+            let _ = unlinkat(&self.dir, &hidden, AtFlags::empty());
         }
         written
+    }
+}
+
+/// The receiving end of a directory whose writer is trusted.
+pub struct Reader(Dir);
+
+impl Reader {
+    pub fn open(dir: &Path) -> io::Result<Self> {
+        Ok(Self(Dir::new(File::open(dir)?)?))
+    }
+
+    /// The finished files, in sending order.
+    pub fn names(&mut self) -> io::Result<Vec<String>> {
+        in_order(|| {
+            self.0.rewind();
+            self.0.by_ref().map(|entry| Ok(entry?.file_name().to_string_lossy().into_owned())).collect()
+        })
+    }
+
+    pub fn read(&self, name: &str) -> io::Result<Vec<u8>> {
+        let (file, mut bytes) = (openat(self.0.fd()?, name, OFlags::CLOEXEC, Mode::empty())?, Vec::new());
+        File::from(file).read_to_end(&mut bytes).map(|_| bytes)
     }
 }
 
@@ -109,9 +133,8 @@ where
 mod tests {
     use super::*;
 
-    fn read_all(dir: &Path) -> Vec<u32> {
-        let names = in_order(|| names(dir)).unwrap();
-        names.iter().map(|name| decode(&fs::read(dir.join(name)).unwrap()).unwrap()).collect()
+    fn read_all(reader: &mut Reader) -> Vec<u32> {
+        reader.names().unwrap().iter().map(|name| decode(&reader.read(name).unwrap()).unwrap()).collect()
     }
 
     #[test]
@@ -123,19 +146,19 @@ mod tests {
                 writer.post(&number).unwrap();
             }
         }
-        assert_eq!(read_all(dir.path()), (0..15).collect::<Vec<_>>());
+        assert_eq!(read_all(&mut Reader::open(dir.path()).unwrap()), (0..15).collect::<Vec<_>>());
     }
 
     #[test]
     fn a_reader_beside_a_writer_sees_whole_files_and_no_gap() {
         let dir = tempfile::tempdir().unwrap();
-        let mut writer = Writer::open(dir.path()).unwrap();
+        let (mut writer, mut reader) = (Writer::open(dir.path()).unwrap(), Reader::open(dir.path()).unwrap());
         let writing = std::thread::spawn(move || (0..1500_u32).for_each(|number| drop(writer.post(&number).unwrap())));
         while !writing.is_finished() {
-            let seen = read_all(dir.path());
+            let seen = read_all(&mut reader);
             assert_eq!(seen, (0..seen.len() as u32).collect::<Vec<_>>());
         }
-        assert_eq!(read_all(dir.path()).len(), 1500);
+        assert_eq!(read_all(&mut reader).len(), 1500);
     }
 
     #[test]

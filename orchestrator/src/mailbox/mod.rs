@@ -12,8 +12,8 @@ use std::{
 
 use anyhow::{Context, ensure};
 use creel_protocol::{
-    ConversationId, Input, Output, TurnId, folder,
-    mailbox::{self, CLOSE, MAX_FILE_BYTES, Writer},
+    ConversationId, Input, Output, TurnId,
+    mailbox::{self, CLOSE, MAX_FILE_BYTES, Reader, Writer},
 };
 use tokio::time::Instant;
 use watch::Watch;
@@ -51,12 +51,13 @@ impl Mailbox {
         let (input, output) = (dir.join("input"), dir.join("output"));
         let watch = watcher.watch(&output);
         let (mut posted, mut inherited, mut closed) = (HashMap::<_, Vec<_>>::new(), Vec::new(), false);
-        for name in mailbox::in_order(|| folder::names(&input))? {
+        let mut left = Reader::open(&input)?;
+        for name in left.names()? {
             if name == CLOSE {
                 closed = true;
                 continue;
             }
-            let file: Input = mailbox::decode(&fs::read(input.join(&name))?)?;
+            let file: Input = mailbox::decode(&left.read(&name)?)?;
             if let Input::Turn(turn) = &file {
                 inherited.push((turn.id, turn.conversation));
             }

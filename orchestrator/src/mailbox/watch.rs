@@ -7,7 +7,10 @@ use std::{
     time::Duration,
 };
 
-use notify::{Config, Event, EventKindMask, RecommendedWatcher, RecursiveMode, Watcher as _};
+use notify::{
+    Config, Event, EventKind, EventKindMask, RecommendedWatcher, RecursiveMode, Watcher as _,
+    event::{ModifyKind, RenameMode},
+};
 use tokio::sync::Notify;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(50);
@@ -84,6 +87,8 @@ impl Drop for Watch {
 fn ring(bells: &Bells, event: notify::Result<Event>) {
     let bells = lock(bells);
     match event {
+        // Each half of a rename has been an event of its own.
+        Ok(Event { kind: EventKind::Modify(ModifyKind::Name(RenameMode::Both)), .. }) => {}
         Ok(event) if !event.need_rescan() => {
             let hidden = |path: &Path| path.file_name().is_some_and(|name| name.as_encoded_bytes().starts_with(b"."));
             let arrivals = event.paths.iter().filter(|path| !hidden(path));
