@@ -7,6 +7,7 @@ mod fetch;
 mod lifeline;
 mod meter;
 mod model;
+mod model_parts;
 mod model_request;
 mod proxy;
 mod services;
@@ -60,6 +61,7 @@ struct Session {
     group: GroupName,
     calls: Arc<Semaphore>,
     log_quota: LogQuota,
+    passed: model_parts::Passed,
     lifeline: Lifeline,
     closed: CancellationToken,
 }
@@ -81,9 +83,15 @@ impl Gateway {
         let listener = bind(dir).with_context(|| format!("cannot listen in {}", dir.display()))?;
         let (lifeline, closed) = (Lifeline::default(), CancellationToken::new());
         let door = Door { lifeline: lifeline.clone(), _close: closed.clone().drop_guard() };
-        let (calls, log_quota) = (Arc::new(Semaphore::new(CALLS)), LogQuota::default());
-        let session =
-            Arc::new(Session { shared: Arc::clone(&self.0), group: group.clone(), calls, log_quota, lifeline, closed });
+        let session = Arc::new(Session {
+            shared: Arc::clone(&self.0),
+            group: group.clone(),
+            calls: Arc::new(Semaphore::new(CALLS)),
+            log_quota: LogQuota::default(),
+            passed: model_parts::Passed::default(),
+            lifeline,
+            closed,
+        });
         session.spawn(accept(listener, Arc::clone(&session)));
         Ok(door)
     }

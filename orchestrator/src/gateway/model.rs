@@ -46,14 +46,15 @@ pub(super) async fn forward(session: &Arc<Session>, request: Request<Body>) -> R
     let too_large =
         |_| Denial::new(StatusCode::PAYLOAD_TOO_LARGE, "This conversation is over 32 MiB. Send /new to start another.");
     let body = axum::body::to_bytes(body, MAX_REQUEST_BYTES).await.map_err(too_large)?;
-    let call = ModelRequest::parse(form, &body, &shared.settings.models_of(&group), shared.settings.max_output_tokens)?;
-    drop(body);
+    let (models, output) = (shared.settings.models_of(&group), shared.settings.max_output_tokens);
+    let call = ModelRequest::parse(form, &body, &models, output, &session.passed)?;
 
     let turn = head.headers.get(TURN_HEADER).and_then(|turn| turn.to_str().ok()?.parse().ok());
     let reservation = Reservation::take(session, &group, turn, call.model(), call.most()).await?;
     crate::fail_point::reach("model-call-reserved");
-    let body = call.into_body(reservation.output_tokens());
-    let mut reply = match upstream_request(session, provider, form, &head.headers).body(body).send().await {
+    let checked = call.into_body(reservation.output_tokens());
+    drop(body);
+    let mut reply = match upstream_request(session, provider, form, &head.headers).body(checked).send().await {
         Ok(reply) => reply,
         Err(error) => {
             // After any other error the API may have taken the call, and the reservation stands as its cost.

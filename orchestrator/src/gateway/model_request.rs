@@ -1,15 +1,19 @@
 //! A model call as the sandbox wrote it, checked and brought into a form whose cost can be bounded.
 
-use hyper::StatusCode;
-use serde_json::{Map, Value, json};
+use std::{borrow::Cow, collections::HashMap};
 
-use super::Denial;
+use hyper::StatusCode;
+use serde::{Serialize, Serializer, ser::SerializeMap};
+use serde_json::{Map, Value, json, value::RawValue};
+
+use super::{
+    Denial,
+    model_parts::{BYTES_PER_TOKEN, Check, Passed, check, not_json, refusal, weight},
+};
 use crate::store::Tokens;
 
-/// About the most that either API charges for one image.
-const IMAGE_TOKENS: usize = 5000;
-/// English prose has about four bytes to a token, and code and most other scripts about three.
-const BYTES_PER_TOKEN: usize = 3;
+/// The fields that hold most of a call, and are checked item by item.
+const LISTS: [&str; 3] = ["tools", "messages", "input"];
 /// A parsed value takes far more memory than its text, so the body's size alone is no bound.
 const MAX_VALUES: usize = 300_000;
 /// These multiply the reply, or have the provider reach the web or run code, outside the group's rules and budget.
@@ -35,48 +39,60 @@ pub enum Form {
     Responses,
 }
 
-pub struct ModelRequest {
+pub struct ModelRequest<'a> {
     form: Form,
+    /// Each of `lists` is empty here.
     fields: Map<String, Value>,
+    lists: HashMap<String, Vec<Cow<'a, RawValue>>>,
     most: Tokens,
 }
 
-impl ModelRequest {
-    pub fn parse(form: Form, body: &[u8], models: &[&str], default_output: u32) -> Result<Self, Denial> {
+impl<'a> ModelRequest<'a> {
+    pub fn parse(
+        form: Form,
+        body: &'a [u8],
+        models: &[&str],
+        default_output: u32,
+        passed: &Passed,
+    ) -> Result<Self, Denial> {
         if body.len() > MAX_VALUES && separators(body) > MAX_VALUES {
             return Err(Denial::new(
                 StatusCode::PAYLOAD_TOO_LARGE,
                 "This conversation has too many parts. Send /new to start another.",
             ));
         }
-        let not_json = |error| Denial::new(StatusCode::BAD_REQUEST, format!("The call is not a JSON object: {error}."));
-        let mut fields: Map<String, Value> = serde_json::from_slice(body).map_err(not_json)?;
+        let mut raw = Vec::from_iter(serde_json::from_slice::<HashMap<String, &RawValue>>(body).map_err(not_json)?);
+        // Back into the order of the body, whose start is then the same from call to call.
+        raw.sort_by_key(|(_, value)| value.get().as_ptr());
+        let (mut fields, mut lists, mut parts) = (Map::new(), HashMap::new(), Check::after(passed));
+        for (name, value) in raw {
+            if LISTS.contains(&name.as_str()) && value.get().starts_with('[') {
+                let items = serde_json::from_str::<Vec<&RawValue>>(value.get()).map_err(not_json)?.into_iter();
+                lists.insert(name.clone(), items.map(|item| parts.part(&name, item)).collect::<Result<_, _>>()?);
+                fields.insert(name, json!([]));
+            } else {
+                let value = serde_json::from_str(value.get()).map_err(not_json)?;
+                check(&name, &value)?;
+                fields.insert(name, value);
+            }
+        }
         if fields.get("model").is_none_or(|asked| !models.iter().any(|model| asked == model)) {
             return Err(Denial::forbidden(format!(
                 "This group may call only {}. `model` and `models` in group.toml set that.",
                 models.join(", ")
             )));
         }
-        // In the Responses API, an item of the input can bring more tools.
-        let items = fields.get("input").and_then(Value::as_array).into_iter().flatten();
-        let server_tool = fields.get("tools").into_iter().chain(items.map(|item| &item["tools"])).find_map(server_tool);
         let refused = (REFUSED_FIELDS.into_iter().find(|field| fields.contains_key(*field)))
-            .or(fields.get("n").is_some_and(|replies| replies != 1).then_some("n"))
-            .or(server_tool)
-            .or(["messages", "input"]
-                .iter()
-                .filter_map(|field| fields.get(*field))
-                .any(links_to_media)
-                .then_some("media by URL"));
+            .or(fields.get("n").is_some_and(|replies| replies != 1).then_some("n"));
         if let Some(refused) = refused {
-            return Err(Denial::forbidden(format!("The gateway does not pass on `{refused}` in a model call.")));
+            return Err(refusal(refused));
         }
 
         let asked = ["max_tokens", "max_completion_tokens", "max_output_tokens"]
             .map(|field| fields.shift_remove(field).and_then(|cap| cap.as_u64()));
         let output = asked.into_iter().flatten().filter(|cap| *cap > 0).min().map_or(default_output, saturate);
-        let input = saturate((fields.values().map(weight).sum::<usize>() / BYTES_PER_TOKEN) as u64);
-        Ok(Self { form, fields, most: Tokens { input, output, ..Tokens::default() } })
+        let input = saturate(((parts.finish() + fields.values().map(weight).sum::<usize>()) / BYTES_PER_TOKEN) as u64);
+        Ok(Self { form, fields, lists, most: Tokens { input, output, ..Tokens::default() } })
     }
 
     pub fn model(&self) -> &str {
@@ -99,18 +115,21 @@ impl ModelRequest {
         if self.form == Form::Chat && self.fields.get("stream").is_some_and(|stream| stream != false) {
             self.fields.insert("stream_options".into(), json!({"include_usage": true}));
         }
-        serde_json::to_vec(&self.fields).unwrap_or_default()
+        serde_json::to_vec(&self).unwrap_or_default()
     }
 }
 
-/// The type of a tool that the provider would run itself.
-fn server_tool(tools: &Value) -> Option<&str> {
-    tools.as_array()?.iter().find_map(|tool| match tool["type"].as_str()? {
-        "custom" | "function" => None,
-        "namespace" => server_tool(&tool["tools"]),
-        "tool_search" if tool["execution"] == "client" => None,
-        other => Some(other),
-    })
+impl Serialize for ModelRequest<'_> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let mut map = serializer.serialize_map(Some(self.fields.len()))?;
+        for (name, value) in &self.fields {
+            match self.lists.get(name) {
+                Some(items) => map.serialize_entry(name, items)?,
+                None => map.serialize_entry(name, value)?,
+            }
+        }
+        map.end()
+    }
 }
 
 /// OpenAI's newer models refuse `max_tokens`, and many compatible servers ignore its successor.
@@ -136,60 +155,38 @@ fn saturate(number: u64) -> u32 {
     number.try_into().unwrap_or(u32::MAX)
 }
 
-/// Follows only `content`, so that a tool call's own arguments may look like anything.
-fn links_to_media(value: &Value) -> bool {
-    match value {
-        Value::Array(items) => items.iter().any(links_to_media),
-        Value::Object(fields) => {
-            let inline = |url: &Value| url.as_str().is_some_and(|url| url.starts_with("data:"));
-            value["source"]["type"] == "url"
-                || fields.iter().any(|(key, media)| key.ends_with("_url") && !inline(media) && !inline(&media["url"]))
-                || value["file"].get("file_data").is_some_and(|data| !inline(data))
-                || links_to_media(&value["content"])
-                || links_to_media(&value["output"])
-                || links_to_media(&value["source"]["content"])
-        }
-        _ => false,
-    }
-}
-
-/// Bytes of text, with a flat weight for an image in a message's content.
-fn weight(value: &Value) -> usize {
-    match value {
-        Value::String(text) => text.len(),
-        Value::Array(items) => items.iter().map(weight).sum(),
-        Value::Object(_) if ["image", "image_url", "input_image"].iter().any(|kind| value["type"] == *kind) => {
-            IMAGE_TOKENS * BYTES_PER_TOKEN
-        }
-        Value::Object(fields) => {
-            let field = |(key, value): (&String, &Value)| match key.as_str() {
-                "messages" | "content" | "output" => weight(value),
-                _ => key.len() + size(value),
-            };
-            fields.iter().map(field).sum()
-        }
-        _ => 4,
-    }
-}
-
-/// About the length of its JSON, whatever it claims to be.
-fn size(value: &Value) -> usize {
-    2 + match value {
-        Value::String(text) => text.len(),
-        Value::Array(items) => items.iter().map(size).sum(),
-        Value::Object(fields) => fields.iter().map(|(key, value)| key.len() + 4 + size(value)).sum(),
-        Value::Number(number) => number.to_string().len(),
-        Value::Bool(_) | Value::Null => 3,
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
 
-    fn parse(model: &str, mut call: Value) -> Result<ModelRequest, Denial> {
+    fn parse(model: &str, mut call: Value) -> Result<ModelRequest<'static>, Denial> {
         call.as_object_mut().unwrap().entry("model").or_insert(model.into());
-        ModelRequest::parse(Form::Chat, call.to_string().as_bytes(), &[model], 100)
+        ModelRequest::parse(Form::Chat, call.to_string().leak().as_bytes(), &[model], 100, &Passed::default())
+    }
+
+    #[test]
+    fn a_part_that_passed_before_is_sent_weighed_and_judged_as_a_new_one_is() {
+        let sent = |passed: &Passed, fields: &str| {
+            let body = format!(r#"{{"model":"m",{fields}}}"#);
+            let call = ModelRequest::parse(Form::Messages, body.as_bytes(), &["m"], 100, passed).ok()?;
+            Some((call.most().input, String::from_utf8(call.into_body(7)).unwrap()))
+        };
+        let (passed, search) = (Passed::default(), r#"{"type":"web_search"}"#);
+        let twice = r#"{"type":"web_search", "type":"custom"}"#;
+        for (fields, expected) in [
+            (format!(r#""messages": [ {search} ],"a":1"#), Some(format!(r#""messages":[{search}],"a":1"#))),
+            (format!(r#""tools":[{search}]"#), None),
+            (format!(r#""tools":{search}"#), None),
+            (format!(r#""input":[{{"tools":[{search}]}}]"#), None),
+            (format!(r#""tools":[],"t\u006fols":[{search}]"#), None),
+            (format!(r#""tools":[{search}],"tools":[]"#), Some(r#""tools":[]"#.into())),
+            (format!(r#""tools":[{twice}]"#), Some(r#""tools":[{"type":"custom"}]"#.into())),
+        ] {
+            let fresh = sent(&Passed::default(), &fields);
+            assert_eq!([sent(&passed, &fields), sent(&passed, &fields)], [fresh.clone(), fresh.clone()]);
+            let expected = expected.map(|fields| format!(r#"{{"max_tokens":7,"model":"m",{fields}}}"#));
+            assert_eq!(fresh.map(|(_, body)| body), expected, "{fields}");
+        }
     }
 
     #[test]
