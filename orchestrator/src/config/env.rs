@@ -101,7 +101,8 @@ impl Env {
             let slip = strsim::damerau_levenshtein(name, closest) <= name.len() / 5 || closest.ends_with(name);
             let report = |origin| format!("{origin}: unknown setting `{name}`; did you mean `{closest}`?");
             match (variable.origin.as_deref(), name.starts_with("CREEL_")) {
-                (Some(origin), true) => bail!(report(origin)),
+                (Some(origin), true) if slip => bail!(report(origin)),
+                (Some(origin), true) => bail!("{} Most settings belong in creel.toml.", report(origin)),
                 (Some(origin), false) if slip => warnings.push(report(origin)),
                 (None, true) => warnings.push(report("in the environment")),
                 _ => {}

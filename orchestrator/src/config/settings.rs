@@ -314,6 +314,7 @@ mod tests {
             ("model = 'a'\nMODEL = 'b'", "", "this setting is given twice"),
             ("model = a", "", "creel.toml:1: "),
             ("", "\nCREEL_MODLE=x", ".env:2: unknown setting `CREEL_MODLE`; did you mean `CREEL_MODEL`?"),
+            ("", "CREEL_MAX_STEPS=9", "Most settings belong in creel.toml"),
             ("", "TZ=Europe/Berln", ".env:1: TZ: \"Europe/Berln\" is not a time zone; did you mean Europe/Berlin?"),
             ("", "CREEL_MAX_SANDBOXES=0", ".env:1: CREEL_MAX_SANDBOXES: "),
             ("provider = 'openai'", "", "neither OPENAI_API_KEY nor OPENAI_BASE_URL is set"),
