@@ -4,7 +4,7 @@ use std::path::Path;
 
 use anyhow::Context;
 use creel_protocol::{
-    Engine, Job, Outcome, ScriptJob, ScriptResult, Turn, TurnEnd,
+    Engine, Errand, Job, Outcome, ScriptJob, ScriptResult, Turn, TurnEnd,
     mailbox::MAX_ANSWER_BYTES,
     sandbox,
     text::{clip, one_line},
@@ -23,8 +23,12 @@ const SCRIPT_OUTPUT_BYTES: usize = 32_000;
 
 /// Runs the turn and posts its end. Returns the transcript, if it is fit to use again.
 pub async fn run(turn: Turn, warm: Option<Transcript>, link: Link) -> Option<Transcript> {
-    // A task's script has a conversation that is used once, and must not push a chat's out of memory.
-    let (id, worth_keeping) = (turn.id, warm.is_some() || matches!(turn.job, Job::Agent(_)));
+    // A closed conversation is not used again, nor is that of a task's script. Neither may push a chat's out of memory.
+    let worth_keeping = match &turn.job {
+        Job::Agent(job) => job.errand != Errand::Close,
+        Job::Script(_) => warm.is_some(),
+    };
+    let id = turn.id;
     let (end, transcript) = match run_recorded(turn, warm, &link).await {
         Ok((end, transcript)) => (end, Some(transcript)),
         Err(error) => {

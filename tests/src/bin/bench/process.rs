@@ -59,12 +59,14 @@ pub async fn idle(model: &Model) {
     let before = [orchestrator, runner].map(Process::wake_ups);
     sleep(WATCHED).await;
     at_most("orchestrator, resident MB", orchestrator.megabytes("VmRSS:"), 20.0);
+    note("  of that, not pages of its files", orchestrator.megabytes("RssAnon:"));
     at_most(
         "orchestrator, wake-ups in 10 s",
         (orchestrator.wake_ups() - before[0]) * 10.0 / WATCHED.as_secs_f64(),
         1.0,
     );
     at_most("runner, resident MB", runner.megabytes("VmRSS:"), 4.0);
+    note("  of that, not pages of its files", runner.megabytes("RssAnon:"));
     at_most("runner, wake-ups", runner.wake_ups() - before[1], 0.0);
     let whole = [runner, runner.parent(), runner.parent().parent()];
     note("runner, init and shim, resident MB", whole.iter().map(|own| own.megabytes("VmRSS:")).sum());
