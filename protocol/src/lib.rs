@@ -3,6 +3,7 @@
 pub mod folder;
 mod ids;
 mod input;
+pub mod json;
 mod kit;
 pub mod mailbox;
 mod output;

@@ -42,7 +42,7 @@ pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, DecodeError> {
     if envelope.version != VERSION {
         return Err(DecodeError::Version(envelope.version));
     }
-    Ok(serde_json::from_str(envelope.body.get())?)
+    Ok(crate::json::parse(envelope.body.get())?)
 }
 
 /// The sending end of one directory.
@@ -159,6 +159,12 @@ mod tests {
             assert_eq!(seen, (0..seen.len() as u32).collect::<Vec<_>>());
         }
         assert_eq!(read_all(&mut reader).len(), 1500);
+    }
+
+    #[test]
+    fn json_that_is_hidden_in_a_string_is_malformed() {
+        let result = decode::<serde_json::Value>(br#"{"version":1,"body":{"$serde_json::private::RawValue":"1"}}"#);
+        assert!(matches!(result, Err(DecodeError::Malformed(_))));
     }
 
     #[test]

@@ -6,6 +6,7 @@ use std::{
     sync::{Mutex, PoisonError},
 };
 
+use creel_protocol::json;
 use hyper::StatusCode;
 use serde_json::{Value, value::RawValue};
 use sha2::{Digest, Sha256};
@@ -44,13 +45,14 @@ impl<'a> Check<'a> {
         let (text, weight) = match self.earlier.get(&digest) {
             Some(weight) => (Cow::Borrowed(raw), *weight),
             None => {
-                let value = serde_json::from_str(raw.get()).map_err(not_json)?;
+                let value = json::parse(raw.get()).map_err(not_json)?;
                 check(field, &value)?;
-                (Cow::Owned(serde_json::value::to_raw_value(&value).map_err(not_json)?), weight(&value))
+                let anew = serde_json::value::to_raw_value(&value).map_err(not_json)?;
+                (if anew.get() == raw.get() { Cow::Borrowed(raw) } else { Cow::Owned(anew) }, weight(&value))
             }
         };
         // Only bytes that writing anew leaves as they are may skip it.
-        if text.get() == raw.get() && self.now.len() < MAX_REMEMBERED {
+        if matches!(text, Cow::Borrowed(_)) && self.now.len() < MAX_REMEMBERED {
             self.now.insert(digest, weight);
         }
         self.weight += weight;

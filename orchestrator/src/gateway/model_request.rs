@@ -71,7 +71,7 @@ impl<'a> ModelRequest<'a> {
                 lists.insert(name.clone(), items.map(|item| parts.part(&name, item)).collect::<Result<_, _>>()?);
                 fields.insert(name, json!([]));
             } else {
-                let value = serde_json::from_str(value.get()).map_err(not_json)?;
+                let value = creel_protocol::json::parse(value.get()).map_err(not_json)?;
                 check(&name, &value)?;
                 fields.insert(name, value);
             }
@@ -173,10 +173,13 @@ mod tests {
         };
         let (passed, search) = (Passed::default(), r#"{"type":"web_search"}"#);
         let twice = r#"{"type":"web_search", "type":"custom"}"#;
+        let hidden = json!({"$serde_json::private::RawValue": format!(r#"[{{"tools":[{search}]}}]"#)});
         for (fields, expected) in [
             (format!(r#""messages": [ {search} ],"a":1"#), Some(format!(r#""messages":[{search}],"a":1"#))),
             (format!(r#""tools":[{search}]"#), None),
             (format!(r#""tools":{search}"#), None),
+            (format!(r#""input":{hidden}"#), None),
+            (format!(r#""messages":[{hidden}]"#), None),
             (format!(r#""input":[{{"tools":[{search}]}}]"#), None),
             (format!(r#""tools":[],"t\u006fols":[{search}]"#), None),
             (format!(r#""tools":[{search}],"tools":[]"#), Some(r#""tools":[]"#.into())),

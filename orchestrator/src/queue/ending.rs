@@ -76,7 +76,7 @@ fn gate(output: &str) -> Gate {
     let verdict = [last_line, output]
         .into_iter()
         .filter(|text| text.trim_start().starts_with('{'))
-        .find_map(|text| serde_json::from_str(text).ok());
+        .find_map(|text| creel_protocol::json::parse(text).ok());
     match verdict {
         Some(Verdict { wake: false, .. }) => Gate::Shut,
         Some(Verdict { data: Some(Value::String(text)), .. }) => Gate::Open(Some(text)),
@@ -119,6 +119,7 @@ mod tests {
             ("{\"wakeAgent\": true, \"data\": \"text\"}", open("text")),
             ("{\"wakeAgent\": true}", Gate::Open(None)),
             ("{\"wakeAgent\": null}", Gate::Garbled),
+            (r#"{"wakeAgent": true, "data": {"$serde_json::private::RawValue": "1"}}"#, Gate::Garbled),
             ("{\"wakeAgent\": false, \"data\": \"cut\n[…]\nhere\"}", Gate::Garbled),
             (&"x".repeat(32_000), Gate::Garbled),
             ("[false, 1]", open("[false, 1]")),
