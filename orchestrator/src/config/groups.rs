@@ -1,8 +1,9 @@
-//! The groups on disk. Each use reads the files afresh, so an edit by hand needs no restart.
+//! The groups on disk. Each use looks at the files afresh, so an edit by hand needs no restart.
 
 use std::{
     collections::{BTreeMap, HashMap},
     fs,
+    os::unix::fs::MetadataExt,
     path::{Path, PathBuf},
     sync::{Arc, Mutex, PoisonError},
 };
@@ -48,7 +49,28 @@ impl Group {
 }
 
 /// A file's text, with what it means.
-type Parsed = (String, Arc<GroupSettings>);
+struct Parsed {
+    text: String,
+    settings: Arc<GroupSettings>,
+    stamp: Option<Stamp>,
+}
+
+/// A file with the same stamp has the same text.
+#[derive(Clone, Copy, PartialEq)]
+struct Stamp {
+    file: (u64, u64),
+    changed: (i64, i64),
+}
+
+impl Stamp {
+    /// A file that has just changed has none, since a second change could fall in the same tick of its clock.
+    fn of(path: &Path) -> Option<Self> {
+        let file = fs::metadata(path).ok()?;
+        let age = u64::try_from(chrono::Utc::now().timestamp() - file.ctime()).ok()?;
+        (age > SAVING_TIME.as_secs())
+            .then(|| Self { file: (file.dev(), file.ino()), changed: (file.ctime(), file.ctime_nsec()) })
+    }
+}
 
 #[derive(Clone)]
 pub struct Groups {
@@ -128,18 +150,26 @@ impl Groups {
     }
 
     fn read(&self, name: &GroupName) -> anyhow::Result<Group> {
-        let (path, backup) = (self.home.group_file(name), self.home.group_state(name).join("last-good.toml"));
-        let mut good = self.good.lock().unwrap_or_else(PoisonError::into_inner);
-        let current = read_text(&path).and_then(|text| match (text, good.get(name)) {
-            (Some(text), Some((known, settings))) if text == *known => Ok(Arc::clone(settings)),
+        let group = |settings, problem| Group { settings, problem, name: name.clone(), home: self.home.clone() };
+        let (path, mut good) = (self.home.group_file(name), self.good.lock().unwrap_or_else(PoisonError::into_inner));
+        let stamp = Stamp::of(&path);
+        if let Some(known) = good.get(name).filter(|known| stamp.is_some() && known.stamp == stamp) {
+            return Ok(group(Arc::clone(&known.settings), None));
+        }
+        let backup = self.home.group_state(name).join("last-good.toml");
+        let current = read_text(&path).and_then(|text| match (text, good.get_mut(name)) {
+            (Some(text), Some(known)) if text == known.text => {
+                known.stamp = stamp;
+                Ok(Arc::clone(&known.settings))
+            }
             // An editor empties a file before it writes it, and the defaults may allow more than either version.
-            (Some(text), Some((_, settings))) if text.is_empty() && just_changed(&path) => Ok(Arc::clone(settings)),
+            (Some(text), Some(known)) if text.is_empty() && just_changed(&path) => Ok(Arc::clone(&known.settings)),
             (Some(text), _) => {
                 let settings: Arc<GroupSettings> = Arc::new(toml_file::parse(&path, &text)?);
                 if let Err(error) = keep_copy(&backup, &text) {
                     tracing::warn!("{error:#}");
                 }
-                good.insert(name.clone(), (text, Arc::clone(&settings)));
+                good.insert(name.clone(), Parsed { text, settings: Arc::clone(&settings), stamp });
                 Ok(settings)
             }
             // The defaults may allow more than the lost file did.
@@ -147,15 +177,15 @@ impl Groups {
             (None, _) => Ok(Arc::default()),
         });
         let problem = match current {
-            Ok(settings) => return Ok(Group { settings, problem: None, name: name.clone(), home: self.home.clone() }),
+            Ok(settings) => return Ok(group(settings, None)),
             Err(error) => format!("{error:#}"),
         };
         let settings = match (good.get(name), read_text(&backup)?) {
-            (Some((_, settings)), _) => Arc::clone(settings),
+            (Some(known), _) => Arc::clone(&known.settings),
             (None, Some(text)) => Arc::new(toml_file::parse(&backup, &text)?),
             (None, None) => return Err(Kind::Conflict.because(problem).into()),
         };
-        Ok(Group { settings, problem: Some(problem), name: name.clone(), home: self.home.clone() })
+        Ok(group(settings, Some(problem)))
     }
 
     /// Each bound chat's group. A chat that several groups list belongs to none of them.
@@ -325,5 +355,27 @@ mod tests {
         check("group.toml:2: unknown setting `imgae`; did you mean `image`?");
         fs::remove_file(home.group_file(&main)).unwrap();
         check("is missing");
+    }
+
+    #[test]
+    fn an_edit_of_an_old_file_is_seen_though_it_keeps_its_size_and_time() {
+        let (dir, main) = (tempfile::tempdir().unwrap(), GroupName::main());
+        let home = Home::open(dir.path()).unwrap();
+        let (groups, path) = (Groups::open(&home).unwrap(), home.group_file(&main));
+        let save = |image: &str| {
+            fs::write(&path, format!("image = '{image}'")).unwrap();
+            fs::File::open(&path).unwrap().set_modified(std::time::UNIX_EPOCH).unwrap();
+        };
+        for image in ["a", "b"] {
+            save(image);
+            while Stamp::of(&path).is_none() {
+                std::thread::sleep(SAVING_TIME / 20);
+            }
+            assert_eq!(groups.load(&main).unwrap().settings.image.as_deref(), Some(image));
+        }
+        for image in ["c", "d"] {
+            save(image);
+            assert_eq!(groups.load(&main).unwrap().settings.image.as_deref(), Some(image));
+        }
     }
 }
