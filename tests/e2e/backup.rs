@@ -57,17 +57,16 @@ async fn an_archive_taken_under_load_restores_whole_with_every_message_answered_
     let mut messages = 0;
     for group in ["a", "b", "c"] {
         until("all is answered", async || restored.get(&format!("groups/{group}")).await["backlog"] == 0).await;
-        let (asked, answered) = (
-            restored.texts(group, "user").await,
-            restored.texts(group, "assistant").await.join(" | ").replace("echo: ", ""),
-        );
-        // A turn that ended after the database was copied may also answer messages that the copy lacks.
-        assert!(
-            answered.starts_with(&asked.join(" | ")) && answered.matches("m0").count() <= 1,
-            "{asked:?}\n{answered}"
-        );
-        messages += asked.len();
+        // A transcript may be ahead of the database, so a reply may also echo messages that the copy lacks.
+        for asked in restored.messages(group).await.iter().filter(|message| message["role"] == "user") {
+            let replies = restored.replies(group, asked["seq"].as_i64().unwrap()).await;
+            let echoes = |reply: &String| reply.split_whitespace().any(|word| asked["text"] == word);
+            assert!(matches!(&replies[..], [reply] if echoes(reply)), "{asked}\n{replies:?}");
+            messages += 1;
+        }
     }
+    let later = creel.send("a", "after the backup").await;
+    assert!(restored.send("a", "after the restore").await > later, "no number is used twice");
     assert!(messages >= 12);
     assert_eq!(restored.ask("main", "/sh test -x run.sh -a -L link && find . -name file | xargs cat").await, "deep");
 }

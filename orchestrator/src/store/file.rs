@@ -71,6 +71,8 @@ fn open_as_it_is(path: &Path) -> anyhow::Result<Connection> {
 /// Without secrets, each webhook has a new one that nobody knows.
 pub fn snapshot(path: &Path, to: &Path, with_secrets: bool) -> anyhow::Result<()> {
     copy(&open_as_it_is(path)?, to)?;
+    // Transcripts and clients may know of later messages than the copy does. No new one may take such a number.
+    Connection::open(to)?.execute("UPDATE sqlite_sequence SET seq = seq + 1000000 WHERE name = 'messages'", [])?;
     if !with_secrets {
         let scrub = "PRAGMA secure_delete = ON; UPDATE webhooks SET secret = hex(randomblob(16)); DELETE FROM pairing";
         Connection::open(to)?.execute_batch(scrub)?;
