@@ -5,7 +5,7 @@ FEATURES ?= $(shell scripts/features.sh)
 # No step of a build may read standard input: `make run` hands it to the chat.
 CARGO := </dev/null MAKEFLAGS= MFLAGS= cargo
 
-.PHONY: run up install build orchestrator runner image tools test test-tools test-programs bench recall soak style lint
+.PHONY: run up install build orchestrator runner image tools test test-tools test-programs test-models prices bench recall soak style lint
 
 # Each of the three builds leaves a core idle for a while, so they run side by side.
 run: tools
@@ -52,6 +52,16 @@ test-tools: image
 test-programs: runner
 	$(CARGO) build --locked --workspace --all-features --all-targets
 
+# One at a time, because a model keeps every core busy.
+test-models: image test-programs
+	@scripts/model-tools.sh </dev/null
+	$(CARGO) test --locked --workspace --all-features --test models -- --test-threads 1
+
+prices:
+	@python3 -m venv target/tools/prices
+	@target/tools/prices/bin/pip install --quiet --upgrade genai-prices
+	target/tools/prices/bin/python scripts/update_prices.py orchestrator/src/config/models/prices.tsv
+
 bench: image build
 	@$(CARGO) run --locked --release --package creel-tests --bin bench -- $(PARTS)
 
@@ -64,9 +74,10 @@ soak: image build
 	@$(CARGO) run --locked --release --package creel-tests --bin soak
 
 lint: tools style
-	$(CARGO) clippy --locked --workspace --all-features --all-targets -- --deny warnings
+	$(CARGO) clippy --locked --workspace --all-features --all-targets --test models -- --deny warnings
 
 style:
 	@scripts/need.sh shellcheck
 	$(CARGO) fmt --all --check
 	shellcheck .ci/run compose/*.sh images/*.sh scripts/*.sh orchestrator/src/workflow/git.sh
+	@scripts/check-python.sh </dev/null

@@ -234,6 +234,25 @@ name_type! {
 }
 
 name_type! {
+    /// A model provider: one from the catalog, or one that `creel.toml` defines.
+    ProviderName, "a provider"
+}
+
+impl ProviderName {
+    pub fn anthropic() -> Self {
+        Self("anthropic".into())
+    }
+
+    pub fn openai() -> Self {
+        Self("openai".into())
+    }
+
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+}
+
+name_type! {
     /// A workflow, which is also its file's name.
     WorkflowName, "a workflow"
 }

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, value::RawValue};
 
-use crate::{CallNumber, ConversationId, Kit, Seq, Skill, TurnId};
+use crate::{CallNumber, ConversationId, Kit, Model, Seq, Skill, TurnId};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -63,6 +63,9 @@ pub struct AgentJob {
     pub engine: Engine,
     pub errand: Errand,
     pub model: Model,
+    /// Takes over for the rest of a turn when `model` is down or unknown. It may be at another provider.
+    #[serde(default)]
+    pub fallback: Option<Model>,
     pub kit: Kit,
     /// The owner's date, as `2027-03-01`.
     pub today: String,
@@ -92,34 +95,6 @@ pub enum Errand {
     Compact,
     /// The conversation has ended: archive it, and save what was learned.
     Close,
-}
-
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Model {
-    pub api: Api,
-    pub name: String,
-    /// For the rest of a turn in which this one fails.
-    pub fallback: Option<String>,
-    pub effort: Option<String>,
-    pub context_tokens: u32,
-    pub max_output_tokens: u32,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Api {
-    Anthropic,
-    OpenAi,
-}
-
-impl Api {
-    /// Where the gateway takes this API's calls.
-    pub fn gateway_path(self) -> &'static str {
-        match self {
-            Self::Anthropic => "/anthropic/v1/messages",
-            Self::OpenAi => "/openai/v1/chat/completions",
-        }
-    }
 }
 
 /// What the system prompt is made from. Nothing here changes by itself between turns, so the prompt can be cached.

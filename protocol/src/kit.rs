@@ -16,6 +16,9 @@ pub struct Kit {
     /// While a plan is not yet approved, no tool that changes anything is offered or run.
     pub read_only: bool,
     pub search: Option<Search>,
+    /// Whether `web_search` can use the search tool of the model's own provider. A `search` service wins over it.
+    #[serde(default)]
+    pub provider_search: bool,
     pub rules: Vec<Rule>,
     pub mcp: BTreeMap<String, McpServer>,
 }

@@ -22,6 +22,10 @@ pub const GATEWAY_ADDRESS: &str = "127.0.0.1:7421";
 pub const LIFELINE_PATH: &str = "/lifeline";
 /// Names the turn that a model call belongs to.
 pub const TURN_HEADER: &str = "x-creel-turn";
+/// Names the provider that a model call is for. Without this header, the model's name decides.
+pub const PROVIDER_HEADER: &str = "x-creel-provider";
+/// The gateway's route for `web_search` through the model's provider. It takes `?query=` and `&model=`.
+pub const SEARCH_PATH: &str = "/search";
 /// Marks an error as the gateway's own, whose message is already fit for the chat.
 pub const GATEWAY_ERROR_HEADER: &str = "x-creel-error";
 /// The gateway's route for `web_fetch`, which takes `?url=`.

@@ -80,3 +80,19 @@ async fn money_is_counted_where_a_price_is_set_and_the_overall_budget_binds_ever
     assert_has!(creel.ask("other", "three").await, "overall daily budget of money", "`total_money`");
     assert_has!(creel.output(&["usage", "main"]).await, "main: 120 tokens in 1 call, cost 0.60");
 }
+
+#[tokio::test]
+async fn the_money_budget_holds_with_no_prices_set_and_a_model_without_one_is_not_shown_as_free() {
+    let creel = Creel::started(Some(&Model::obedient().await), "").await;
+    creel.add_group("other").await;
+    creel.write("groups/other/group.toml", "model = 'unheard-of'\n[budget]\nmoney = 0.01");
+    assert_eq!(creel.ask("other", "hello").await, "echo: hello");
+    assert_has!(creel.output(&["usage"]).await, "other: 120 tokens in 1 call, no price");
+    assert_has!(creel_tests::visitor::Visitor::new(&creel).await.page("/").await, "no price");
+
+    creel.ask("main", "hello").await;
+    assert_has!(creel.output(&["status"]).await, "cost 0.000", "no price for 1 of the calls");
+    creel.write("groups/main/group.toml", "[budget]\nmoney = 0.01");
+    assert_has!(creel.ask("main", "again").await, "daily budget of money is spent");
+    assert!(creel.texts("main", "system").await.iter().all(|notice| !notice.contains("now knows")), "this home is new");
+}

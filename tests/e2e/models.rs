@@ -27,7 +27,7 @@ async fn after(api: Api, replies: Vec<Reply>) -> Model {
 #[tokio::test]
 async fn a_lasting_error_is_one_plain_notice_and_is_not_retried() {
     let errors = [
-        (400, "Bad field", "It said: Bad field"),
+        (404, "No such model", "It said: No such model"),
         (401, "No", "Check it in .env"),
         (400, "Your credit balance is too low", "out of credit"),
     ];

@@ -12,7 +12,12 @@ use axum::{
     response::{Html, Redirect},
     routing::get,
 };
-use creel_tests::{assert_has, creel::Creel, listen, model::Model};
+use creel_tests::{
+    assert_has,
+    creel::Creel,
+    listen,
+    model::{Api, FOUND_URL, Model, Reply, Seen, obey},
+};
 use serde_json::json;
 
 use crate::tool;
@@ -38,7 +43,7 @@ async fn a_page_comes_as_markdown_under_the_network_rule_on_redirects_too() {
 }
 
 #[tokio::test]
-async fn search_is_offered_only_with_a_service_whose_key_stays_outside() {
+async fn a_granted_search_service_is_used_before_the_providers_tool_and_its_key_stays_outside() {
     type Asked = Query<HashMap<String, String>>;
     let searxng = async |Query(asked): Asked| {
         assert_eq!(asked["format"], "json");
@@ -58,10 +63,34 @@ async fn search_is_offered_only_with_a_service_whose_key_stays_outside() {
     ));
     creel.set("BRAVE_KEY", "made-up-search-key").start().await;
     let search = tool("web_search", json!({"query": "a&b=ö #"}));
+    creel.write("groups/main/group.toml", "model = 'glm'");
     assert_has!(creel.ask("main", &search).await, "no tool named web_search");
     for (service, rest) in [("own", "a.example\nfrom SearXNG"), ("brave", "b.example\nfrom Brave")] {
         creel.write("groups/main/group.toml", format!("services = ['{service}']"));
         assert_eq!(creel.ask("main", &search).await, format!("a&b=ö #\nhttps://{rest}"));
+    }
+}
+
+#[tokio::test]
+async fn the_providers_own_search_is_priced_and_budgeted_and_needs_the_public_network() {
+    let brain = |seen: &Seen| if seen.body["stream"] == true { obey(seen) } else { Reply::text("They float.") };
+    let search = tool("web_search", json!({"query": "otters & ö"}));
+    for (api, name) in [(Api::Anthropic, "claude-sonnet-5-5"), (Api::OpenAi, "gpt-5.5")] {
+        let model = Model::start(api, brain).await;
+        let free_tokens = format!("[budget]\ncurrency = 'USD'\n[prices.'{name}']\ninput = 0\noutput = 0");
+        let creel = Creel::started(Some(&model), &free_tokens).await;
+        assert_eq!(creel.ask("main", &search).await, format!("They float.\n\nSources:\n\nOtters\n{FOUND_URL}"));
+        assert_has!(model.seen()[1].raw, "otters & ö");
+        assert_eq!(creel.get("status").await["today"]["money"], 0.02, "two searches at a cent each");
+
+        creel.write("groups/main/group.toml", "[budget]\nmoney = 0.04");
+        assert_has!(creel.ask("main", &search).await, "daily budget of money");
+
+        creel.write("groups/main/group.toml", "network = ['pypi.org']");
+        assert_has!(creel.ask("main", &search).await, "no tool named web_search");
+        let by_hand = format!("/sh curl -s '127.0.0.1:7421/search?model={name}&query=x'");
+        assert_has!(creel.ask("main", &by_hand).await, "cannot search");
+        assert_eq!(model.seen().iter().filter(|seen| seen.body["stream"] != true).count(), 1);
     }
 }
 

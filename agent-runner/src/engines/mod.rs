@@ -84,7 +84,8 @@ pub async fn run(mut job: AgentJob, transcript: &mut Transcript, link: &Link) ->
                 text,
                 calls: Vec::new(),
                 stop: Stop::Finished,
-                api: job.model.api,
+                api: job.model.protocol(),
+                model: Some((&job.model).into()),
                 raw: Default::default(),
             }))?;
             Outcome::Answered(answer)

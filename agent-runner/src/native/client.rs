@@ -3,32 +3,38 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use creel_protocol::{Api, Model, Progress, ToolSpec, sandbox::TURN_HEADER};
+use creel_protocol::{
+    Progress, Protocol,
+    sandbox::{PROVIDER_HEADER, TURN_HEADER},
+};
 use futures_util::StreamExt;
 use http_body_util::{BodyExt, Full};
-use hyper::{Request, header::CONTENT_TYPE};
+use hyper::{body::Incoming, header::CONTENT_TYPE};
 use sse_stream::SseStream;
 
-use super::{anthropic, fault::Fault, openai, prompt::System};
-use crate::{
-    gateway,
-    internal::Filter,
-    link::Link,
-    transcript::{Entry, Reply},
-};
+use super::{anthropic, fault::Fault, openai, request::Request, responses, think_tags};
+use crate::{gateway, internal, link::Link, transcript::Reply};
 
-const MAX_ATTEMPTS: u32 = 7;
-const ATTEMPTS_BEFORE_FALLBACK: u32 = 2;
 const FIRST_WAIT: Duration = Duration::from_millis(500);
 /// The most that one call waits between its attempts, in all.
 const MAX_WAIT: Duration = Duration::from_secs(300);
 
-pub struct Prompt<'a> {
-    pub system: &'a System,
-    pub tools: &'a [ToolSpec],
-    pub history: Vec<Entry<'a>>,
-    /// The reply is not for the chat, so it is not streamed.
-    pub quiet: bool,
+/// How often a call is repeated during an outage.
+#[derive(Clone, Copy)]
+pub enum Retries {
+    None,
+    Few,
+    Many,
+}
+
+impl Retries {
+    fn most_attempts(self) -> u32 {
+        match self {
+            Self::None => 1,
+            Self::Few => 2,
+            Self::Many => 7,
+        }
+    }
 }
 
 /// Builds a reply from one API's stream.
@@ -40,60 +46,117 @@ pub trait Assembler: Default {
     fn finish(self) -> Result<Reply, Fault>;
 }
 
-pub async fn call(model: &Model, prompt: Prompt<'_>, link: &Link) -> Result<Reply, Fault> {
-    let body = match model.api {
-        Api::Anthropic => serde_json::to_vec(&anthropic::request(model, &prompt)),
-        Api::OpenAi => serde_json::to_vec(&openai::request(model, &prompt)),
-    };
-    let (body, quiet) = (Bytes::from(body.map_err(|error| Fault::Lasting(error.to_string()))?), prompt.quiet);
-    let most_attempts = if model.fallback.is_some() { ATTEMPTS_BEFORE_FALLBACK } else { MAX_ATTEMPTS };
-    let (mut attempts, mut waited) = (0, Duration::ZERO);
-    loop {
-        let result = match model.api {
-            Api::Anthropic => attempt::<anthropic::Message>(model.api, body.clone(), quiet, link).await,
-            Api::OpenAi => attempt::<openai::Completion>(model.api, body.clone(), quiet, link).await,
-        };
-        let Err(Fault::Passing { cause, retry_after }) = result else { return result };
-        let wait = retry_after.unwrap_or(FIRST_WAIT * 2_u32.pow(attempts));
-        attempts += 1;
-        waited = waited.saturating_add(wait);
-        if attempts == most_attempts || waited > MAX_WAIT {
-            return Err(Fault::Passing { cause, retry_after });
+pub struct Client<'a> {
+    /// The protocol for the next call. It changes when the server asks for another.
+    pub protocol: Protocol,
+    pub retries: Retries,
+    pub link: &'a Link,
+}
+
+impl Client<'_> {
+    pub async fn call(&mut self, request: &Request<'_>) -> Result<Reply, Fault> {
+        let mut result = self.call_with_retries(request).await;
+
+        // Responses was only a guess from the model's name, and this server may not have that route.
+        let guessed = self.protocol != request.model.protocol();
+        if guessed && matches!(result, Err(Fault::NotFound(_))) {
+            self.protocol = Protocol::Chat;
+            result = self.call_with_retries(request).await;
         }
-        let reason = format!("{cause}; trying again in {:.1} s", wait.as_secs_f32());
-        log!("{reason}");
-        link.progress(Progress::Retry { reason });
-        tokio::time::sleep(wait).await;
+
+        let Err(Fault::WantsResponses(notice)) = result else { return result };
+        if self.protocol != Protocol::Chat {
+            return Err(Fault::Rejected(notice));
+        }
+        log!("switching to the Responses API after: {notice}");
+        self.protocol = Protocol::Responses;
+        match self.call_with_retries(request).await {
+            Err(Fault::NotFound(_) | Fault::WantsResponses(_)) => {
+                self.protocol = Protocol::Chat;
+                Err(Fault::Rejected(notice))
+            }
+            result => result,
+        }
+    }
+
+    async fn call_with_retries(&self, request: &Request<'_>) -> Result<Reply, Fault> {
+        let body = request.body(self.protocol)?;
+        let mut attempts = 0;
+        let mut waited = Duration::ZERO;
+        loop {
+            let outage = match self.attempt(request, body.clone()).await {
+                Err(Fault::Outage(outage)) => outage,
+                result => return result,
+            };
+            let wait = outage.retry_after.unwrap_or(FIRST_WAIT * 2_u32.pow(attempts));
+            attempts += 1;
+            waited = waited.saturating_add(wait);
+            if attempts == self.retries.most_attempts() || waited > MAX_WAIT {
+                return Err(Fault::Outage(outage));
+            }
+            let reason = format!("{}; trying again in {:.1} s", outage.cause, wait.as_secs_f32());
+            log!("{reason}");
+            self.link.progress(Progress::Retry { reason });
+            tokio::time::sleep(wait).await;
+        }
+    }
+
+    async fn attempt(&self, request: &Request<'_>, body: Bytes) -> Result<Reply, Fault> {
+        let stream = self.open_stream(request, body).await?;
+        let mut reply = match self.protocol {
+            Protocol::Messages => self.read::<anthropic::Message>(request, stream).await,
+            Protocol::Chat => self.read::<openai::Completion>(request, stream).await,
+            Protocol::Responses => self.read::<responses::Response>(request, stream).await,
+        }?;
+        reply.text = think_tags::answer(&reply.text).into();
+        reply.model = Some(request.model.into());
+        Ok(reply)
+    }
+
+    async fn open_stream(&self, request: &Request<'_>, body: Bytes) -> Result<Incoming, Fault> {
+        let mut post = hyper::Request::post(self.protocol.gateway_path())
+            .header(CONTENT_TYPE, "application/json")
+            .header(TURN_HEADER, self.link.turn.to_string());
+        if let Some(provider) = &request.model.provider {
+            post = post.header(PROVIDER_HEADER, provider);
+        }
+        if self.protocol == Protocol::Messages {
+            post = post.header("anthropic-version", anthropic::VERSION);
+        }
+        let post = post.body(Full::new(body)).map_err(|error| Fault::Lasting(error.to_string()))?;
+        let (head, body) = gateway::send(post).await.map_err(|_| Fault::cut_off())?.into_parts();
+
+        if !head.status.is_success() {
+            return Err(Fault::from_response(head.status, &head.headers, &whole(body).await));
+        }
+        let content_type = head.headers.get(CONTENT_TYPE).map_or(&[][..], |value| value.as_bytes());
+        if content_type.starts_with(b"text/html") {
+            let notice = "The model's address answers with a web page. Check the base URL in .env.";
+            return Err(Fault::Lasting(notice.into()));
+        }
+        if content_type.starts_with(b"application/json") {
+            return Err(Fault::not_a_stream(&whole(body).await));
+        }
+        Ok(body)
+    }
+
+    /// Puts the reply together, and passes on the text that the chat may see as it comes.
+    async fn read<A: Assembler>(&self, request: &Request<'_>, stream: Incoming) -> Result<Reply, Fault> {
+        let mut assembler = A::default();
+        let mut without_thinking = think_tags::Filter::after(request.steps().next_back().map(|step| step.reply));
+        let mut without_internal = internal::Filter::default();
+        let mut events = std::pin::pin!(SseStream::new(stream));
+        while let Some(Ok(event)) = events.next().await {
+            let Some(data) = event.data.filter(|data| !data.trim().is_empty()) else { continue };
+            let text = assembler.push(&data)?;
+            if !request.quiet {
+                self.link.stream_text(&without_internal.push(&without_thinking.push(&text)));
+            }
+        }
+        assembler.finish()
     }
 }
 
-async fn attempt<A: Assembler>(api: Api, body: Bytes, quiet: bool, link: &Link) -> Result<Reply, Fault> {
-    let mut request = Request::post(api.gateway_path())
-        .header(CONTENT_TYPE, "application/json")
-        .header(TURN_HEADER, link.turn.to_string());
-    if api == Api::Anthropic {
-        request = request.header("anthropic-version", anthropic::VERSION);
-    }
-    let request = request.body(Full::new(body)).map_err(|error| Fault::Lasting(error.to_string()))?;
-    let (head, body) = gateway::send(request).await.map_err(|_| Fault::cut_off())?.into_parts();
-    if !head.status.is_success() {
-        let body = body.collect().await.map(|body| body.to_bytes()).unwrap_or_default();
-        return Err(Fault::from_response(head.status, &head.headers, &body));
-    }
-    if head.headers.get(CONTENT_TYPE).is_some_and(|kind| kind.as_bytes().starts_with(b"text/html")) {
-        return Err(Fault::Lasting("The model's address answers with a web page. Check the base URL in .env.".into()));
-    }
-
-    if head.headers.get(CONTENT_TYPE).is_some_and(|kind| kind.as_bytes().starts_with(b"application/json")) {
-        return Err(Fault::not_a_stream(&body.collect().await.map(|body| body.to_bytes()).unwrap_or_default()));
-    }
-    let (mut assembler, mut filter) = (A::default(), Filter::default());
-    let mut events = std::pin::pin!(SseStream::new(body));
-    while let Some(Ok(event)) = events.next().await {
-        if let Some(data) = event.data.filter(|data| !data.trim().is_empty()) {
-            let text = assembler.push(&data)?;
-            link.stream_text(&filter.push(if quiet { "" } else { &text }));
-        }
-    }
-    assembler.finish()
+async fn whole(body: Incoming) -> Bytes {
+    body.collect().await.map(|body| body.to_bytes()).unwrap_or_default()
 }

@@ -1,131 +1,214 @@
 //! Sorts a failed model call by what can be done about it, and puts it in plain words.
+//!
+//! The status decides. A provider's wording only names what no plainer request can mend (the key, the model's name,
+//! money), or offers a shortcut. An error in unknown words is still recovered from: see [`super::recovery`].
 
 use std::time::{Duration, SystemTime};
 
-use creel_protocol::{sandbox::GATEWAY_ERROR_HEADER, text::one_line};
+use creel_protocol::{ApiError, sandbox::GATEWAY_ERROR_HEADER};
 use hyper::{HeaderMap, StatusCode};
 use serde_json::Value;
 
-use crate::transcript::Repair;
+const OUT_OF_CREDIT: &[&str] = &[
+    "insufficient_quota",
+    "credit balance",
+    "credit_balance",
+    "credits are depleted",
+    "insufficient balance",
+    "billing_error",
+];
+const SPENDING_CAP: &[&str] = &[
+    "spend limit",
+    "spend_limit",
+    "spending cap",
+    "spending limit",
+    "usage limit",
+    "usage_limit",
+    "billing_hard_limit",
+];
+const WRONG_KEY: &[&str] =
+    &["valid api key", "incorrect api key", "api key not valid", "api key expired", "api_key_invalid"];
+const UNKNOWN_MODEL: &[&str] = &[
+    "model_not_found",
+    "model not found",
+    "model not exist",
+    "invalid model",
+    "invalid_model",
+    "not a valid model",
+    "unknown model",
+    "supported api model names",
+];
+const CONTEXT_FULL: &[&str] =
+    &["prompt is too long", "context length", "context_length", "context window", "context size"];
+const WANTS_RESPONSES: &[&str] = &["/responses", "responses api", "not a chat model", "operationnotsupported"];
 
 #[derive(Debug, PartialEq)]
 pub enum Fault {
-    /// Worth another attempt.
-    Passing {
-        cause: String,
-        retry_after: Option<Duration>,
-    },
-    /// The API rejects something in the history.
-    Repairable {
-        repair: Repair,
-        notice: String,
-    },
+    /// Worth another attempt, and then another model.
+    Outage(Outage),
+    /// The API rejects this request, and may take a plainer one.
+    Rejected(String),
+    /// The API takes this request only through Responses.
+    WantsResponses(String),
     /// The request is larger than the model's context.
-    Full,
-    /// The API does not have this model.
-    NoModel(String),
+    Full {
+        /// A sentence that quotes the provider, or nothing.
+        said: String,
+    },
+    /// The API does not have this model, or this route.
+    NotFound(String),
+    /// Only the owner can mend it.
     Lasting(String),
 }
 
+#[derive(Debug, PartialEq)]
+pub struct Outage {
+    pub cause: String,
+    pub retry_after: Option<Duration>,
+    /// Local servers also answer HTTP 500 to a request that they cannot handle, such as one that their template rejects.
+    pub may_be_the_request: bool,
+}
+
 impl Fault {
+    fn outage(cause: impl Into<String>, retry_after: Option<Duration>) -> Self {
+        Self::Outage(Outage { cause: cause.into(), retry_after, may_be_the_request: false })
+    }
+
     pub fn cut_off() -> Self {
-        Self::Passing { cause: "the model's reply was cut off".into(), retry_after: None }
+        Self::outage("the model's reply was cut off", None)
     }
 
     pub fn garbled(error: serde_json::Error) -> Self {
-        Self::Passing { cause: format!("the model's reply could not be read ({error})"), retry_after: None }
+        Self::outage(format!("the model's reply could not be read ({error})"), None)
     }
 
     pub fn from_response(status: StatusCode, headers: &HeaderMap, body: &[u8]) -> Self {
-        let body: Value = serde_json::from_slice(body).unwrap_or_default();
-        // Some servers wrap the error in a list, and some do not nest it.
-        let body = body.get(0).unwrap_or(&body);
-        Self::classify(status.as_u16(), headers, body.get("error").unwrap_or(body))
+        let error = ApiError::from_body(body);
+        if headers.contains_key(GATEWAY_ERROR_HEADER) {
+            return Self::from_gateway(status.as_u16(), headers, error.message);
+        }
+        Self::classify(status.as_u16(), headers, &error)
     }
 
     /// A 200 whose body is plain JSON.
     pub fn not_a_stream(body: &[u8]) -> Self {
         match serde_json::from_slice::<Value>(body).unwrap_or_default().get("error") {
             Some(error) if error["code"].is_u64() || error["type"].is_string() => Self::from_event(error),
-            Some(error) => Self::classify(400, &HeaderMap::new(), error),
+            Some(error) => Self::classify(400, &HeaderMap::new(), &ApiError::from_value(error)),
             None => Self::Lasting("The model's address does not stream its answer. Check the base URL in .env.".into()),
         }
     }
 
     /// An error that arrives inside a stream, after a 200.
     pub fn from_event(error: &Value) -> Self {
-        let status = match error["type"].as_str() {
-            Some("invalid_request_error") => 400,
-            Some("authentication_error" | "permission_error") => 401,
-            Some("billing_error") => 402,
-            Some("rate_limit_error") => 429,
-            Some("overloaded_error") => 529,
+        let status = match (error["type"].as_str(), error["code"].as_str()) {
+            (Some("rate_limit_error"), _) | (_, Some("rate_limit_exceeded")) => 429,
+            (Some("overloaded_error"), _) | (_, Some("server_is_overloaded" | "slow_down")) => 529,
+            (Some("authentication_error" | "permission_error"), _) => 401,
+            (Some("billing_error"), _) => 402,
+            (Some("invalid_request_error"), _) => 400,
+            (_, Some(code)) if code.starts_with("invalid_") || code.contains("image") || code.contains("context") => {
+                400
+            }
             _ => error["code"].as_u64().and_then(|code| code.try_into().ok()).unwrap_or(500),
         };
-        Self::classify(status, &HeaderMap::new(), error)
+        Self::classify(status, &HeaderMap::new(), &ApiError::from_value(error))
     }
 
-    fn classify(status: u16, headers: &HeaderMap, error: &Value) -> Self {
-        let message = one_line(error["message"].as_str().or(error.as_str()).unwrap_or_default(), 500);
-        let clues = format!("{message} {} {}", error["type"], error["code"]).to_lowercase();
-        let mentions = |words: &[&str]| words.iter().any(|word| clues.contains(word));
-        let passing = match headers.get("x-should-retry") {
-            Some(advice) => advice == "true",
-            None => matches!(status, 408 | 409 | 429 | 500..),
-        };
-        if headers.contains_key(GATEWAY_ERROR_HEADER) {
-            return match passing {
-                true => Self::Passing { cause: message, retry_after: retry_after(headers) },
-                false if status == 413 => Self::Repairable { repair: Repair::Images, notice: message },
-                false => Self::Lasting(message),
-            };
+    /// The gateway's own message is already fit for the chat.
+    fn from_gateway(status: u16, headers: &HeaderMap, message: String) -> Self {
+        match status {
+            429 | 500.. => Self::outage(message, retry_after(headers)),
+            400 | 413 => Self::Rejected(message),
+            _ => Self::Lasting(message),
         }
+    }
 
-        let said = if message.is_empty() { String::new() } else { format!(" It said: {message}") };
+    fn classify(status: u16, headers: &HeaderMap, error: &ApiError) -> Self {
+        let said = error.quoted();
         let rejected = format!("The model's API rejected the request (HTTP {status}).{said}");
-        let invalid = matches!(status, 400 | 413 | 422);
-        if status == 402 || mentions(&["insufficient_quota", "credit balance", "billing_error"]) {
+        let is_about_the_request = matches!(status, 400 | 404 | 413 | 422);
+        let is_outage = match headers.get("x-should-retry") {
+            Some(advice) => advice == "true",
+            None => matches!(status, 408 | 409 | 429 | 500 | 502..),
+        };
+
+        if error.mentions(SPENDING_CAP) {
+            Self::Lasting(format!("The model's account has reached a spending limit at the provider.{said}"))
+        } else if status == 402 || error.mentions(OUT_OF_CREDIT) {
             Self::Lasting(format!("The model's account is out of credit. Top it up with the provider.{said}"))
-        } else if invalid
-            && mentions(&["prompt is too long", "context length", "context_length", "context window", "context size"])
+        } else if is_about_the_request
+            && error.mentions(WANTS_RESPONSES)
+            && !error.mentions(&["invalid url", "cannot post"])
         {
-            Self::Full
-        } else if invalid && mentions(&["signature", "thinking", "reasoning"]) {
-            Self::Repairable { repair: Repair::Thinking, notice: rejected }
-        } else if status == 413 || ((invalid || status == 500) && mentions(&["image"])) {
-            Self::Repairable { repair: Repair::Images, notice: rejected }
-        } else if passing {
+            Self::WantsResponses(rejected)
+        } else if (is_about_the_request || status == 500) && error.mentions(CONTEXT_FULL) {
+            Self::Full { said }
+        } else if (status == 500 && error.mentions(&["image"]))
+            || (status == 429 && error.mentions(&["request too large"]))
+        {
+            // Waiting cannot help with either: the second asks for more than a whole minute's allowance of tokens.
+            Self::Rejected(rejected)
+        } else if is_outage {
             let cause = match status {
                 429 => "the model's API is limiting the rate of calls".into(),
                 503 | 529 => "the model's API is overloaded".into(),
-                _ => format!("the model's API failed with HTTP {status} {message}").trim_end().into(),
+                _ => format!("the model's API failed with HTTP {status}"),
             };
-            Self::Passing { cause, retry_after: retry_after(headers) }
-        } else if matches!(status, 401 | 403) {
+            let cause = if error.message.is_empty() { cause } else { format!("{cause} ({})", error.message) };
+            Self::Outage(Outage { cause, retry_after: retry_after(headers), may_be_the_request: status == 500 })
+        } else if status == 403 && error.mentions(&["moderation", "flagged"]) {
+            Self::Rejected(rejected)
+        } else if matches!(status, 401 | 403) || error.mentions(WRONG_KEY) {
             Self::Lasting(format!("The model's API refused the key. Check it in .env, then restart Creel.{said}"))
-        } else if status == 404 {
-            Self::NoModel(format!("The API does not know this model. Check CREEL_MODEL and the base URL.{said}"))
+        } else if error.mentions(UNKNOWN_MODEL) || is_missing_route(status, error) {
+            Self::NotFound(format!(
+                "The API does not know this model. `/model list` shows the choices. Check CREEL_MODEL and the base URL too.{said}"
+            ))
+        } else if (300..400).contains(&status) {
+            Self::Lasting(format!("The model's address redirects (HTTP {status}). Check the base URL in .env."))
         } else {
-            Self::Lasting(rejected)
+            Self::Rejected(rejected)
         }
     }
 
-    /// Whether another model might do better.
-    pub fn is_the_models(&self) -> bool {
-        matches!(self, Self::Passing { .. } | Self::NoModel(_))
+    pub fn calls_for_another_model(&self) -> bool {
+        matches!(self, Self::Outage(_) | Self::NotFound(_))
+    }
+
+    /// Whether a different request to the same model might succeed.
+    pub fn is_about_the_request(&self) -> bool {
+        match self {
+            Self::Rejected(_) | Self::WantsResponses(_) | Self::Full { .. } => true,
+            Self::Outage(outage) => outage.may_be_the_request,
+            Self::NotFound(_) | Self::Lasting(_) => false,
+        }
     }
 
     pub fn into_notice(self) -> String {
         match self {
-            Self::Full => "This does not fit in the model's context, even after compacting. Send less, or /new.".into(),
-            Self::Lasting(notice) | Self::NoModel(notice) | Self::Repairable { notice, .. } => notice,
-            Self::Passing { cause, retry_after } => {
+            Self::Full { said } => format!(
+                "This does not fit in the model's context, even after compacting. Send less, or /new. \
+                 If the context is small, set `context_tokens` to its size.{said}"
+            ),
+            Self::Lasting(notice) | Self::NotFound(notice) | Self::Rejected(notice) | Self::WantsResponses(notice) => {
+                notice
+            }
+            Self::Outage(Outage { cause, retry_after, .. }) => {
                 let minutes = retry_after.map_or(0, |wait| wait.as_secs().div_ceil(60));
                 let when = if minutes > 1 { format!("in {minutes} minutes") } else { "later".into() };
                 format!("No answer, because {cause}. Try again {when}.")
             }
         }
     }
+}
+
+/// A 404 usually means a wrong model or path. A router also answers 404 when none of its backends supports some part
+/// of the request, and OpenAI does for an item that it never stored.
+fn is_missing_route(status: u16, error: &ApiError) -> bool {
+    let blames_the_request = error.mentions(&["support", "image", "parameter", "item with id"]);
+    let names_a_missing_model = error.mentions(&["not found", "does not exist"]) && error.mentions(&["model"]);
+    matches!(status, 405 | 501) || (status == 404 && (names_a_missing_model || !blames_the_request))
 }
 
 fn retry_after(headers: &HeaderMap) -> Option<Duration> {
@@ -139,6 +222,8 @@ fn retry_after(headers: &HeaderMap) -> Option<Duration> {
 
 #[cfg(test)]
 mod tests {
+    use serde_json::json;
+
     use super::*;
 
     fn fault(status: u16, headers: &[(&'static str, &str)], body: &str) -> Fault {
@@ -147,7 +232,7 @@ mod tests {
     }
 
     #[test]
-    fn lasting_faults_name_their_remedy_without_raw_json() {
+    fn faults_name_their_remedy_without_raw_json() {
         for (status, body, remedy) in [
             (401, r#"{"error":{"message":"invalid x-api-key"}}"#, "Check it in .env"),
             (400, r#"{"error":{"message":"Your credit balance is too low"}}"#, "out of credit"),
@@ -157,16 +242,42 @@ mod tests {
             (400, "<html>", "HTTP 400"),
         ] {
             let fault = fault(status, &[], body);
-            assert!(matches!(fault, Fault::Lasting(_) | Fault::Full | Fault::NoModel(_)), "{body} is not lasting");
+            assert!(!matches!(fault, Fault::Outage(_)), "{body} would be retried");
             let notice = fault.into_notice();
             assert!(notice.contains(remedy) && !notice.contains(['{', '<']), "{notice}");
         }
     }
 
     #[test]
+    fn only_a_rejection_of_the_request_itself_is_tried_in_a_plainer_form() {
+        for (status, message, expected) in [
+            (400, "Words that no provider has used yet", true),
+            (422, "Extra inputs are not permitted", true),
+            (404, "No endpoints found that support image input", true),
+            (404, "Item with id 'rs_1' not found. Items are not persisted when `store` is set to false.", true),
+            (413, "", true),
+            (429, "Request too large for gpt-5.5 on tokens per min (TPM)", true),
+            (500, "Conversation roles must alternate", true),
+            (404, "No endpoints found for maker/name.", false),
+            (404, "models/x is not found for API version v1, or is not supported for generateContent", false),
+            (404, "Invalid URL (POST /v1/responses)", false),
+            (400, "Model Not Exist", false),
+            (400, "Please pass a valid API key", false),
+            (429, "Your project has exceeded its monthly spending cap.", false),
+            (400, "You have reached your specified API usage limits.", false),
+            (429, "Rate limit reached", false),
+            (503, "Overloaded", false),
+        ] {
+            let fault = fault(status, &[], &json!({"error": {"message": message}}).to_string());
+            assert_eq!(fault.is_about_the_request(), expected, "{status} {message}");
+            assert!(fault.into_notice().contains(message));
+        }
+    }
+
+    #[test]
     fn retry_after_is_read_in_each_form() {
         let wait = |name, value: &str| match fault(429, &[(name, value)], "") {
-            Fault::Passing { retry_after, .. } => retry_after,
+            Fault::Outage(outage) => outage.retry_after,
             other => panic!("{other:?}"),
         };
         assert_eq!(wait("retry-after", "2.5"), Some(Duration::from_millis(2500)));

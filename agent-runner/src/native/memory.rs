@@ -11,17 +11,22 @@ use crate::transcript::{Record, Transcript};
 
 const MEMORY_BYTES: u64 = 24_000;
 
-/// Records any change at a turn's start, and returns the text for the system prompt.
-pub fn recall(transcript: &mut Transcript) -> anyhow::Result<Option<String>> {
+/// Records any change at a turn's start.
+pub fn record_changes(transcript: &mut Transcript) -> anyhow::Result<()> {
     if transcript.turn_records().len() == 1 {
         let text = current();
-        let known = snapshots(transcript).next_back();
+        let known = snapshots(transcript.records()).next_back();
         if known != Some(&text) {
             let note = known.and_then(|known| changes(known, &text));
             transcript.append(Record::Memory { text, note })?;
         }
     }
-    Ok(snapshots(transcript).next().filter(|text| !text.is_empty()).cloned())
+    Ok(())
+}
+
+/// The text for the system prompt of a history that has these records.
+pub fn for_prompt(records: &[Record]) -> Option<&str> {
+    snapshots(records).next().map(String::as_str).filter(|text| !text.is_empty())
 }
 
 pub fn current() -> String {
@@ -38,8 +43,8 @@ pub fn has_room_for(text: &str) -> bool {
         <= MEMORY_BYTES
 }
 
-fn snapshots(transcript: &Transcript) -> impl DoubleEndedIterator<Item = &String> {
-    transcript.records().iter().filter_map(|record| match record {
+fn snapshots(records: &[Record]) -> impl DoubleEndedIterator<Item = &String> {
+    records.iter().filter_map(|record| match record {
         Record::Memory { text, .. } => Some(text),
         _ => None,
     })

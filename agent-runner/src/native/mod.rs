@@ -9,20 +9,29 @@ mod fault;
 pub mod memory;
 mod openai;
 pub mod prompt;
+mod protocol_choice;
+mod recovery;
+mod request;
+mod responses;
+mod summary;
+mod think_tags;
 
+use client::Retries;
 use creel_protocol::{AgentJob, CallNumber, ChatMessage, Errand, Outcome, Progress, Source, ToolSpec};
-use fault::Fault;
 use futures_util::{StreamExt, stream::FuturesUnordered};
+use recovery::Question;
 
 use crate::{
     internal,
     link::Link,
     tools::{self, Toolbox},
-    transcript::{Record, Reply, Stop, ToolResult, Transcript, history},
+    transcript::{Record, Reply, Stop, ToolResult, Transcript},
 };
 
 /// The newest this many images of some messages are shown to the model. It can read the others.
 const INPUT_IMAGES: usize = 10;
+const DECLINED: &str =
+    "The model declined to answer. That request was removed from the conversation, so you can go on, or rephrase it.";
 
 pub async fn run(mut job: AgentJob, transcript: &mut Transcript, link: &Link) -> anyhow::Result<Outcome> {
     match job.errand {
@@ -30,28 +39,15 @@ pub async fn run(mut job: AgentJob, transcript: &mut Transcript, link: &Link) ->
         Errand::Close => {
             return compaction::close(&job, transcript, link).await.map(|()| Outcome::Answered(String::new()));
         }
-        Errand::Compact => {
-            return Ok(match compaction::compact(&job, transcript, false, link).await? {
-                Ok(true) => {
-                    Outcome::Answered("Compacted. The conversation so far is archived in conversations/.".into())
-                }
-                Ok(false) => Outcome::Answered("There is nothing to compact.".into()),
-                Err(fault) => Outcome::Failed(fault.into_notice()),
-            });
-        }
+        Errand::Compact => return compaction::on_command(&job, transcript, link).await,
     }
     let toolbox = Toolbox::new(&mut job, link).await;
-    let mut system = prompt::System {
-        instructions: prompt::instructions(&job.briefing, toolbox.faults()),
-        memory: memory::recall(transcript)?,
-    };
-    let fixed = system.instructions.len()
-        + system.memory.as_ref().map_or(0, String::len)
-        + toolbox.specs().iter().map(ToolSpec::bytes).sum::<usize>();
+    let instructions = prompt::instructions(&job.briefing, toolbox.faults());
+    memory::record_changes(transcript)?;
+    let fixed_bytes = instructions.len() + toolbox.specs().iter().map(ToolSpec::bytes).sum::<usize>();
     let awaited = job.messages.iter().any(|message| !message.overheard && message.source != Source::Creel);
     let mut offered = std::mem::take(&mut job.messages);
-    let mut repairs = Vec::new();
-    let (mut resuming, mut made_room) = (true, Room::NotYet);
+    let mut resuming = true;
     loop {
         if let Some(reply) = latest_reply(transcript).cloned() {
             match conclude(&reply) {
@@ -72,46 +68,23 @@ pub async fn run(mut job: AgentJob, transcript: &mut Transcript, link: &Link) ->
         }
         offered.extend(link.take_offered());
         take_in(std::mem::take(&mut offered), transcript, link)?;
-        if made_room == Room::NotYet && compaction::is_due(&job.model, transcript, fixed) {
-            // If this fails, the call below may still fit, and else says why not.
-            let _ = compaction::compact(&job, transcript, true, link).await?;
-            (made_room, system.memory) = (Room::Some, memory::recall(transcript)?);
-        }
+        compaction::if_due(&job, transcript, fixed_bytes, link).await?;
 
-        let prompt = client::Prompt {
-            system: &system,
-            tools: toolbox.specs(),
-            history: history(transcript.records()),
-            quiet: false,
-        };
-        let fault = match client::call(&job.model, prompt, link).await {
+        let question = Question { job: &job, instructions: &instructions, tools: toolbox.specs(), link };
+        let fault = match question.ask(transcript).await? {
             Ok(reply) => {
                 internal::log_hidden(&reply.text);
                 transcript.append(Record::Reply(reply))?;
-                (resuming, made_room) = (false, Room::NotYet);
+                resuming = false;
                 continue;
-            }
-            Err(Fault::Repairable { repair, notice }) if !repairs.contains(&repair) => {
-                log!("repairing the transcript ({repair:?}) after: {notice}");
-                repairs.push(repair);
-                transcript.append(Record::Repair(repair))?;
-                continue;
-            }
-            Err(Fault::Full) if made_room != Room::All => {
-                match compaction::compact(&job, transcript, false, link).await? {
-                    Ok(true) => {
-                        (made_room, system.memory) = (Room::All, memory::recall(transcript)?);
-                        continue;
-                    }
-                    Ok(false) => Fault::Full,
-                    Err(fault) => fault,
-                }
             }
             Err(fault) => fault,
         };
-        if let Some(fallback) = job.model.fallback.take().filter(|_| fault.is_the_models()) {
-            log!("falling back to {fallback} after: {fault:?}");
-            job.model.name = fallback;
+        if fault.calls_for_another_model()
+            && let Some(fallback) = job.fallback.take()
+        {
+            log!("falling back to {} after: {fault:?}", fallback.name);
+            job.model = fallback;
             continue;
         }
         // What came in meanwhile would fail the same way. It shares this notice, so that notices do not pile up.
@@ -120,12 +93,9 @@ pub async fn run(mut job: AgentJob, transcript: &mut Transcript, link: &Link) ->
     }
 }
 
-/// How far the conversation has been compacted since the model last replied.
-#[derive(Clone, Copy, PartialEq)]
-enum Room {
-    NotYet,
-    Some,
-    All,
+/// An outage is waited out only if no other model can take over.
+fn retries_for(job: &AgentJob) -> Retries {
+    if job.fallback.is_some() { Retries::Few } else { Retries::Many }
 }
 
 pub fn take_in(mut messages: Vec<ChatMessage>, transcript: &mut Transcript, link: &Link) -> anyhow::Result<()> {
@@ -171,7 +141,7 @@ fn latest_results(transcript: &Transcript) -> impl Iterator<Item = (usize, &Tool
 fn conclude(reply: &Reply) -> Option<Outcome> {
     let text = internal::visible(&reply.text);
     match reply.stop {
-        Stop::Refused => Some(Outcome::Failed("The model declined to answer. Rephrase it, or send /new.".into())),
+        Stop::Refused => Some(Outcome::Failed(DECLINED.into())),
         _ if !reply.calls.is_empty() => None,
         Stop::Paused => None,
         Stop::Finished => Some(Outcome::Answered(text)),

@@ -4,12 +4,6 @@ use std::fmt::Write;
 
 use creel_protocol::{Briefing, ChatMessage, Enclosures, Source};
 
-/// Split where it differs between conversations, so that they share the cache of the owner's instructions.
-pub struct System {
-    pub instructions: String,
-    pub memory: Option<String>,
-}
-
 /// `faults` are facts too.
 pub fn instructions(briefing: &Briefing, faults: &[String]) -> String {
     let Briefing { assistant_name, group, facts, global_instructions, group_instructions, skills, role } = briefing;

@@ -9,7 +9,7 @@ mod web;
 use std::sync::LazyLock;
 
 use anyhow::{Context, bail, ensure};
-use creel_protocol::{AgentJob, Answer, CHANGING_TOOLS, CallNumber, READING_TOOLS, Search, ToolSpec, text::one_line};
+use creel_protocol::{AgentJob, Answer, CHANGING_TOOLS, CallNumber, READING_TOOLS, ToolSpec, text::one_line};
 pub use files::image;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
@@ -48,22 +48,23 @@ pub struct Toolbox<'a> {
     host_tools: Vec<String>,
     mcp: Vec<mcp::Tool>,
     faults: Vec<String>,
-    search: Option<Search>,
+    search: Option<web::Searcher>,
     link: &'a Link,
 }
 
 impl<'a> Toolbox<'a> {
     pub async fn new(job: &mut AgentJob, link: &'a Link) -> Self {
+        let search = web::Searcher::of(job);
         let (kit, host_tools) = (&job.kit, std::mem::take(&mut job.host_tools));
         let (mcp, faults) = if kit.read_only { Default::default() } else { mcp::tools(&kit.mcp).await };
-        let local = LOCAL.iter().filter(|spec| spec.name != "web_search" || kit.search.is_some()).cloned();
+        let local = LOCAL.iter().filter(|spec| spec.name != "web_search" || search.is_some()).cloned();
         let names = host_tools.iter().map(|spec| spec.name.clone()).collect();
         let mut specs: Vec<_> = local.chain(host_tools).chain(mcp.iter().map(|tool| tool.spec.clone())).collect();
         specs.retain(|spec| {
             !(kit.disabled.iter().any(|off| covers(off, &spec.name))
                 || (kit.read_only && CHANGING_TOOLS.contains(&spec.name.as_str())))
         });
-        Self { specs, host_tools: names, mcp, faults, search: kit.search.clone(), link }
+        Self { specs, host_tools: names, mcp, faults, search, link }
     }
 
     /// For an engine that has its own.
@@ -115,7 +116,7 @@ impl<'a> Toolbox<'a> {
             "glob" => tokio::task::spawn_blocking(|| search::glob(&parse(arguments)?)).await??,
             "grep" => tokio::task::spawn_blocking(|| search::grep(&parse(arguments)?)).await??,
             "web_fetch" => web::fetch(parse(arguments)?).await?,
-            "web_search" => web::search(self.search.as_ref(), parse(arguments)?).await?,
+            "web_search" => web::search(self.search.as_ref(), parse(arguments)?, self.link.turn).await?,
             name => {
                 // Whatever a host tool sends to a chat is in one of these arguments.
                 for key in ["text", "sender", "question", "choices"] {

@@ -3,8 +3,8 @@
 use anyhow::{Context, anyhow, bail, ensure};
 use bytes::Bytes;
 use creel_protocol::{
-    Search, SearchEngine, ToolSpec,
-    sandbox::{FETCH_PATH, FINAL_URL_HEADER},
+    AgentJob, Model, Search, SearchEngine, ToolSpec, TurnId,
+    sandbox::{FETCH_PATH, FINAL_URL_HEADER, PROVIDER_HEADER, SEARCH_PATH, TURN_HEADER},
     text::one_line,
 };
 use hyper::{HeaderMap, Request, header::CONTENT_TYPE};
@@ -25,6 +25,21 @@ pub struct Fetch {
 #[derive(Deserialize)]
 pub struct Query {
     query: String,
+}
+
+/// What carries out `web_search`.
+pub enum Searcher {
+    Service(Search),
+    /// The search tool of this model's provider.
+    Provider(Model),
+}
+
+impl Searcher {
+    /// A search service that the owner granted wins over the provider's tool.
+    pub fn of(job: &AgentJob) -> Option<Self> {
+        let service = job.kit.search.clone().map(Self::Service);
+        service.or_else(|| job.kit.provider_search.then(|| Self::Provider(job.model.clone())))
+    }
 }
 
 pub fn specs() -> [ToolSpec; 2] {
@@ -77,7 +92,26 @@ fn readable(content_type: &str, body: &[u8]) -> anyhow::Result<String> {
     Ok(htmd::HtmlToMarkdown::builder().skip_tags(NOT_CONTENT.into()).build().convert(&text)?)
 }
 
-pub async fn search(search: Option<&Search>, Query { query }: Query) -> anyhow::Result<String> {
+pub async fn search(searcher: Option<&Searcher>, Query { query }: Query, turn: TurnId) -> anyhow::Result<String> {
+    match searcher {
+        Some(Searcher::Service(service)) => search_with_service(service, &query).await,
+        Some(Searcher::Provider(model)) => search_with_provider(model, &query, turn).await.context("The search failed"),
+        None => bail!("No search service is set."),
+    }
+}
+
+/// The gateway makes the call, holds it to the budget, and answers with the findings as text.
+async fn search_with_provider(model: &Model, query: &str, turn: TurnId) -> anyhow::Result<String> {
+    let path = format!("{SEARCH_PATH}?model={}&query={}", encoded(&model.name), encoded(query));
+    let mut request = Request::get(path).header(TURN_HEADER, turn.to_string());
+    if let Some(provider) = &model.provider {
+        request = request.header(PROVIDER_HEADER, provider);
+    }
+    let (_, findings) = gateway::exchange(request.body(Default::default())?).await?;
+    Ok(String::from_utf8_lossy(&findings).into_owned())
+}
+
+async fn search_with_service(Search { service, engine }: &Search, query: &str) -> anyhow::Result<String> {
     #[derive(Default, Deserialize)]
     #[serde(default)]
     struct Results {
@@ -91,7 +125,6 @@ pub async fn search(search: Option<&Search>, Query { query }: Query) -> anyhow::
         #[serde(alias = "description")]
         content: Option<String>,
     }
-    let Some(Search { service, engine }) = search else { bail!("No search service is set.") };
     let path = match engine {
         SearchEngine::Searxng => "search?format=json",
         SearchEngine::Brave => "res/v1/web/search?text_decorations=false",
@@ -103,7 +136,7 @@ pub async fn search(search: Option<&Search>, Query { query }: Query) -> anyhow::
             "The search failed"
         }
     };
-    let (_, body) = get(format!("/services/{service}/{path}&q={}", encoded(&query))).await.with_context(hint)?;
+    let (_, body) = get(format!("/services/{service}/{path}&q={}", encoded(query))).await.with_context(hint)?;
     let found: Results = serde_json::from_slice(&body).with_context(hint)?;
     let hits = found.web.map_or(found.results, |web| web.results).into_iter().take(RESULTS);
     let lines: Vec<_> = hits

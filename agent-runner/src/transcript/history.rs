@@ -2,18 +2,19 @@
 
 use std::borrow::Cow;
 
-use creel_protocol::{Api, Outcome};
+use creel_protocol::{Model, Outcome, Protocol};
 use serde_json::Value;
 
-use super::{Image, Record, Repair, Reply, ToolResult};
+use super::{Image, Record, Repair, Reply, Stop, ToolResult, Workaround};
 
 const UNKNOWN: &str =
     "Outcome unknown: this call was cut off. It may or may not have taken effect, and was not run again.";
 const ABANDONED: &str =
     "<note>The work above was stopped before it finished. Do not take it up again unless asked.</note>";
+const UNSEEN_IMAGE: &str = "<note>You cannot see the image here. The model's API did not accept this image.</note>";
 
 pub enum Entry<'a> {
-    User(&'a str),
+    User(Cow<'a, str>),
     /// It follows the text that it came with.
     Image(&'a Image),
     Step(Step<'a>),
@@ -29,56 +30,121 @@ pub struct Step<'a> {
 }
 
 impl<'a> Step<'a> {
-    pub fn raw_for(&self, api: Api) -> Option<&'a Value> {
-        (self.intact && self.reply.api == api && !self.reply.raw.is_null()).then_some(&self.reply.raw)
+    /// The reply as it came. Only the provider that wrote its signatures and extra fields can take them back.
+    pub fn raw_for(&self, protocol: Protocol, model: &Model) -> Option<&'a Value> {
+        let same_provider = self.reply.model.as_ref().is_none_or(|writer| writer.provider == model.provider);
+        let usable = self.intact && same_provider && self.reply.api == protocol && !self.reply.raw.is_null();
+        usable.then_some(&self.reply.raw)
     }
 
-    /// One API's ids need not be valid or unique in another, so a rebuilt reply gets ids of our own.
-    pub fn call_id(&self, api: Api, index: usize) -> String {
-        match self.raw_for(api) {
+    /// The id of a call, in a reply that is sent as it came (`raw`) or rebuilt from its text and calls.
+    ///
+    /// One API's ids need not be valid or unique in another, so a rebuilt reply gets ids of our own. They have nine
+    /// letters and digits, which is the only form that Mistral takes.
+    pub fn call_id(&self, raw: Option<&Value>, index: usize) -> String {
+        match raw {
             Some(_) => self.reply.calls[index].id.clone(),
-            None => format!("call_{}_{index}", self.position),
+            None => format!("c{:05x}{index:03x}", self.position),
         }
     }
 }
 
 pub fn history(records: &[Record]) -> Vec<Entry<'_>> {
-    let repaired_up_to =
-        |kind| records.iter().rposition(|record| matches!(record, Record::Repair(repair) if *repair == kind));
-    let (thinking, images) = (repaired_up_to(Repair::Thinking), repaired_up_to(Repair::Images));
-    let mut entries = Vec::new();
-    let mut unfinished = false;
+    history_without_images(&Vec::from_iter(records), 0)
+}
+
+/// The history, with a note in place of each image in the first `count` records.
+pub fn history_without_images<'a>(records: &[&'a Record], count: usize) -> Vec<Entry<'a>> {
+    let repaired_before = |kind: Repair| {
+        records.iter().rposition(|record| matches!(record, Record::Repair(repair) if *repair == kind)).unwrap_or(0)
+    };
+    let raw_replies_from = repaired_before(Repair::Thinking);
+    let images_from = repaired_before(Repair::Images).max(count);
+
+    let mut history = Builder::default();
     for (position, record) in records.iter().enumerate() {
+        let shows_images = position >= images_from;
         match record {
-            Record::Start(_) if std::mem::take(&mut unfinished) => entries.push(Entry::User(ABANDONED)),
-            Record::Note(note) | Record::Memory { note: Some(note), .. } => entries.push(Entry::User(note)),
-            Record::Input { text, images: own, .. } => {
-                unfinished = true;
-                entries.push(Entry::User(text));
-                entries.extend(own.iter().filter(|_| Some(position) > images).map(Entry::Image));
-            }
-            Record::Reply(reply) if entries.is_empty() || (reply.text.trim().is_empty() && reply.calls.is_empty()) => {}
-            Record::Reply(reply) => {
-                let results = vec![Cow::Owned(ToolResult::error(UNKNOWN)); reply.calls.len()];
-                entries.push(Entry::Step(Step { reply, results, intact: Some(position) > thinking, position }));
-            }
-            Record::Result { index, result } => {
-                if let Some(Entry::Step(step)) = entries.last_mut()
-                    && let Some(slot) = step.results.get_mut(*index)
-                {
-                    *slot = match result.image {
-                        Some(_) if Some(position) < images => {
-                            Cow::Owned(ToolResult::error("The model's API did not accept this image."))
-                        }
-                        _ => Cow::Borrowed(result),
-                    };
-                }
-            }
-            Record::End(end) if end.outcome != Outcome::Stopped => unfinished = false,
+            Record::Start(_) => history.start_turn(),
+            Record::Note(note)
+            | Record::Memory { note: Some(note), .. }
+            | Record::Workaround(Workaround { note: Some(note), .. }) => history.add_text(note),
+            Record::Input { text, images, .. } => history.add_input(text, images, shows_images),
+            Record::Reply(reply) if reply.stop == Stop::Refused => history.remove_refused_turn(),
+            Record::Reply(reply) => history.add_reply(reply, position, position >= raw_replies_from),
+            Record::Result { index, result } => history.add_result(*index, result, shows_images),
+            Record::End(end) if end.outcome != Outcome::Stopped => history.open_turn = None,
             _ => {}
         }
     }
-    entries
+    history.entries
+}
+
+#[derive(Default)]
+struct Builder<'a> {
+    entries: Vec<Entry<'a>>,
+    /// The index of the first input of a turn that has not finished.
+    open_turn: Option<usize>,
+}
+
+impl<'a> Builder<'a> {
+    fn start_turn(&mut self) {
+        if self.open_turn.take().is_some() {
+            self.add_text(ABANDONED);
+        }
+    }
+
+    fn add_text(&mut self, text: &'a str) {
+        self.entries.push(Entry::User(text.into()));
+    }
+
+    fn add_input(&mut self, text: &'a str, images: &'a [Image], shows_images: bool) {
+        self.open_turn.get_or_insert(self.entries.len());
+        self.add_text(text);
+        if shows_images {
+            self.entries.extend(images.iter().map(Entry::Image));
+        } else if !images.is_empty() {
+            self.add_text(UNSEEN_IMAGE);
+        }
+    }
+
+    fn add_reply(&mut self, reply: &'a Reply, position: usize, intact: bool) {
+        let is_empty = reply.text.trim().is_empty() && reply.calls.is_empty();
+        if is_empty || self.entries.is_empty() {
+            return;
+        }
+        let results = vec![Cow::Owned(ToolResult::error(UNKNOWN)); reply.calls.len()];
+        self.entries.push(Entry::Step(Step { reply, results, intact, position }));
+    }
+
+    fn add_result(&mut self, index: usize, result: &'a ToolResult, shows_images: bool) {
+        let Some(Entry::Step(step)) = self.entries.last_mut() else { return };
+        let Some(slot) = step.results.get_mut(index) else { return };
+        *slot = if shows_images || result.image.is_none() {
+            Cow::Borrowed(result)
+        } else {
+            let text = format!("{}\n{UNSEEN_IMAGE}", result.text);
+            Cow::Owned(ToolResult { text, image: None, is_error: result.is_error, ends_turn: result.ends_turn })
+        };
+    }
+
+    /// Whatever made the model refuse would make it refuse every later message, so the whole turn leaves the history.
+    /// Only the names of its calls stay, since their effects do.
+    fn remove_refused_turn(&mut self) {
+        let Some(start) = self.open_turn.take() else { return };
+        let removed = self.entries.split_off(start);
+        let steps = removed.iter().filter_map(|entry| match entry {
+            Entry::Step(step) => Some(step),
+            Entry::User(_) | Entry::Image(_) => None,
+        });
+        let calls: Vec<&str> = steps.flat_map(|step| &step.reply.calls).map(|call| call.name.as_str()).collect();
+
+        let mut note = String::from("<note>A request was declined here, and removed from this conversation.");
+        if !calls.is_empty() {
+            note += &format!(" These calls had already run for it, and their effects remain: {}.", calls.join(", "));
+        }
+        self.entries.push(Entry::User(format!("{note}</note>").into()));
+    }
 }
 
 #[cfg(test)]
@@ -94,7 +160,8 @@ mod tests {
             text: String::new(),
             calls,
             stop: Stop::Finished,
-            api: Api::Anthropic,
+            api: Protocol::Messages,
+            model: None,
             raw: "raw".into(),
         })
     }
@@ -107,19 +174,32 @@ mod tests {
     fn each_call_of_a_turn_that_was_cut_off_has_a_result() {
         let done = Record::Result { index: 1, result: ToolResult::ok("done") };
         let records = [input(), reply(3), done, Record::Start(TurnId::generate()), input()];
-        let [_, Entry::Step(step), Entry::User(ABANDONED), _] = &history(&records)[..] else { panic!("wrong shape") };
+        let [_, Entry::Step(step), Entry::User(note), _] = &history(&records)[..] else { panic!("wrong shape") };
+        assert_eq!(note, ABANDONED);
         assert_eq!(step.results.iter().map(|result| &result.text).collect::<Vec<_>>(), [UNKNOWN, "done", UNKNOWN]);
     }
 
     #[test]
     fn an_empty_reply_and_one_with_no_input_before_it_are_left_out() {
-        assert!(matches!(history(&[reply(1), input(), reply(0)])[..], [Entry::User("hello")]));
+        assert!(matches!(&history(&[reply(1), input(), reply(0)])[..], [Entry::User(text)] if text == "hello"));
     }
 
     #[test]
     fn a_repair_covers_only_what_came_before_it() {
         let records = [input(), reply(1), Record::Repair(Repair::Thinking), reply(1)];
         let [_, Entry::Step(old), Entry::Step(new)] = &history(&records)[..] else { panic!("wrong shape") };
-        assert_eq!((old.raw_for(Api::Anthropic).is_some(), new.raw_for(Api::Anthropic).is_some()), (false, true));
+        assert_eq!((old.intact, new.intact), (false, true));
+    }
+
+    #[test]
+    fn a_refused_turn_leaves_only_the_names_of_its_calls() {
+        let Record::Reply(empty) = reply(0) else { panic!("not a reply") };
+        let refusal = Record::Reply(Reply { stop: Stop::Refused, text: "No".into(), ..empty });
+        let result = Record::Result { index: 0, result: ToolResult::ok("the cause") };
+        let start = || Record::Start(TurnId::generate());
+        let records = [start(), input(), reply(1), result, input(), refusal, start(), input()];
+        let [Entry::User(note), Entry::User(next)] = &history(&records)[..] else { panic!("wrong shape") };
+        assert!(note.ends_with("their effects remain: bash.</note>"), "{note}");
+        assert_eq!(next, "hello");
     }
 }

@@ -13,9 +13,9 @@ use std::{
 
 use anyhow::Context;
 use creel_protocol::{ConversationId, Seq, TurnEnd, TurnId};
-pub use history::{Entry, Step, history};
+pub use history::{Entry, Step, history, history_without_images};
 pub use markdown::markdown;
-pub use record::{Call, Image, Record, Repair, Reply, Stop, ToolResult};
+pub use record::{Call, Image, ModelId, Omit, Record, Repair, Reply, Stop, ToolResult, Workaround};
 
 const WRITE_FAULT: &str = "cannot write the transcript (is the disk full?)";
 

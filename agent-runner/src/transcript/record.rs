@@ -1,6 +1,6 @@
 //! The lines of a transcript. This is a stored format: add to it, and change nothing.
 
-use creel_protocol::{Api, ConversationId, Seq, TurnEnd, TurnId};
+use creel_protocol::{ConversationId, Model, Protocol, Seq, TurnEnd, TurnId};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
@@ -34,6 +34,7 @@ pub enum Record {
         result: ToolResult,
     },
     Repair(Repair),
+    Workaround(Workaround),
     /// Words of Creel's own, such as a summary.
     Note(String),
     /// These stand in for all before. It is one line, so a compaction happens whole or not at all.
@@ -52,10 +53,26 @@ pub struct Reply {
     pub text: String,
     pub calls: Vec<Call>,
     pub stop: Stop,
-    pub api: Api,
-    /// The reply in that API's own form, so that signatures and fields we do not know go back as they came.
-    /// Another API is given `text` and `calls`.
+    pub api: Protocol,
+    /// The model that wrote the reply. The first release did not record it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub model: Option<ModelId>,
+    /// The reply in that protocol's own form, so that signatures and fields we do not know go back as they came.
+    /// Another protocol or provider is given `text` and `calls`.
     pub raw: Value,
+}
+
+/// One model at one provider.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct ModelId {
+    pub provider: Option<String>,
+    pub name: String,
+}
+
+impl From<&Model> for ModelId {
+    fn from(model: &Model) -> Self {
+        Self { provider: model.provider.clone(), name: model.name.clone() }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -106,6 +123,11 @@ impl ToolResult {
     pub fn error(text: impl Into<String>) -> Self {
         Self { is_error: true, ..Self::ok(text) }
     }
+
+    /// The text, for a protocol that has no field to mark an error.
+    pub fn marked_text(&self) -> String {
+        if self.is_error { format!("Error: {}", self.text) } else { self.text.clone() }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -114,10 +136,43 @@ pub struct Image {
     pub base64: String,
 }
 
+impl Image {
+    pub fn data_url(&self) -> String {
+        format!("data:{};base64,{}", self.media_type, self.base64)
+    }
+}
+
 /// The API rejected something stored before this record, which is left out from now on.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Repair {
     Thinking,
     Images,
+}
+
+/// A plainer kind of request that a model accepted after it had rejected the usual one.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Workaround {
+    pub model: ModelId,
+    /// When the usual request is tried again, in seconds since 1970.
+    pub until: u64,
+    pub omit: Omit,
+    /// Tells the model what it lost.
+    pub note: Option<String>,
+}
+
+/// What a request leaves out. The default leaves out nothing.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Omit {
+    /// The reasoning effort.
+    pub effort: bool,
+    /// Other optional parameters: cache markers, stream options, and the wish for encrypted reasoning.
+    pub hints: bool,
+    /// The room for a long reply. The output cap stays, but is lower.
+    pub long_output: bool,
+    /// Whatever earlier replies held beside their text and calls, such as reasoning and signatures.
+    pub extra_fields: bool,
+    /// The images so far. A later image is sent, since the fault may have been in one file.
+    pub images: bool,
 }

@@ -190,6 +190,12 @@ pub enum Action {
         group: Option<GroupName>,
     },
     ShowModel {},
+    ListModels {
+        containing: Option<String>,
+    },
+    SetModel {
+        model: String,
+    },
     /// Make a group, which has its own sandbox and memory. With chats to join, it waits for the owner's approval.
     AddGroup {
         group: GroupName,
@@ -293,6 +299,7 @@ impl Action {
                 | Self::ListGroups {}
                 | Self::ShowGroup { .. }
                 | Self::ShowModel {}
+                | Self::ListModels { .. }
         )
     }
 }

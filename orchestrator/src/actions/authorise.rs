@@ -84,6 +84,8 @@ fn needs(action: &Action, own: &GroupName) -> Needs {
         | RemoveGroup { .. } => Needs::MainAgent,
         Shell { .. }
         | Compact {}
+        | ListModels { .. }
+        | SetModel { .. }
         | SaveFile(_)
         | RetryRun { .. }
         | ListWorkflows { .. }
@@ -159,6 +161,8 @@ mod tests {
         y - y y -  remove_webhook {"name": "x"}
         y - y y -  show_group {}
         y - y y -  show_model {}
+        y - - - -  list_models {}
+        y - - - -  set_model {"model": "x"}
         y - y y -  configure {"remove": {"network": ["public"]}}
         y - y - -  configure {"remove": {"chats": ["a:1"]}}
         y - ? ? -  configure {"trigger": "x"}

@@ -1,7 +1,7 @@
 //! Chat commands: actions that a person types, and that need no model.
 
 use super::Action;
-use crate::{config::GroupEdit, names::TaskId};
+use crate::names::TaskId;
 
 struct Command {
     name: &'static str,
@@ -64,14 +64,14 @@ const COMMANDS: &[Command] = &[
     },
     Command {
         name: "model",
-        arguments: "[NAME | default]",
-        help: "show or set this group's model",
+        arguments: "[list [WORD] | NAME[@PROVIDER] | default]",
+        help: "list the models, or set this group's",
         parse: |rest| {
-            Ok(match rest {
-                "" => Action::ShowModel {},
-                name if name.contains(char::is_whitespace) => return Err("A model's name is one word.".into()),
-                name => Action::Configure(Box::new(GroupEdit { model: Some(name.into()), ..GroupEdit::default() })),
-            })
+            let (word, filter) = split(rest);
+            if ["", "list", "ls", "show", "help", "?"].contains(&word.to_lowercase().as_str()) {
+                return Ok(Action::ListModels { containing: (!filter.is_empty()).then(|| filter.into()) });
+            }
+            Ok(Action::SetModel { model: rest.into() })
         },
     },
     Command {

@@ -58,6 +58,7 @@ impl Actions {
             Err(error) => (vec![format!("{error:#}")], Default::default()),
         };
         let notes = self.board.notes();
+        let providers = &self.settings.providers;
         problems.extend(notes.start_faults.get(name).cloned());
         problems.dedup();
         Ok(GroupView {
@@ -66,7 +67,7 @@ impl Actions {
             sandbox: notes.sandboxes.get(name).copied().unwrap_or_default(),
             paused: db.paused_since(name)?.is_some(),
             backlog: db.backlog(name)?,
-            model: self.settings.model_of(&settings).map(Into::into),
+            model: providers.model_of(&settings).ok().map(|model| providers.label(&settings, model)),
             image: self.settings.image_of(&settings).into(),
             today: db.spent(self.today(), Some(name))?,
             budget: self.settings.budget.for_group(&settings.budget),

@@ -12,6 +12,7 @@ mod configure;
 mod editing;
 mod groups;
 mod memory;
+mod models;
 mod pairing;
 mod questions;
 mod receive;
@@ -37,6 +38,7 @@ pub use configure::ChatView;
 use creel_protocol::text::{clip, one_line};
 pub use editing::{Draft, Editable};
 pub use groups::GroupView;
+pub use models::ModelLists;
 pub use receive::{Incoming, MAX_TEXT_BYTES, Received, Wake};
 pub use reply::Reply;
 pub use run_view::{RunView, StepState, StepView, Workflows};
@@ -63,6 +65,7 @@ pub struct Actions {
     pub groups: Groups,
     pub store: Store,
     pub board: Board,
+    pub model_lists: ModelLists,
 }
 
 impl Actions {
@@ -75,6 +78,7 @@ impl Actions {
             (Action::ListGroups {}, Ok(Permit::Now)) => return self.group_views_in_slices().await.map(Reply::Groups),
             _ => {}
         }
+        self.fetch_model_lists(&caller.who, &action).await;
         let this = self.clone();
         Ok(self.store.run(move |db| this.perform_in(db, &caller, &action)).await??)
     }
@@ -150,7 +154,7 @@ impl Actions {
             Action::NewConversation {} => {
                 questions::drop_own(db, caller)?;
                 let old = db.chat_conversation(group, &caller.chat)?;
-                if self.settings.provider.is_some() && db.has_prompts(old.id)? {
+                if self.is_connected(group) && db.has_prompts(old.id)? {
                     db.add_note(&old, &Note { kind: InputKind::Close, ..Note::prompt("/new") })?;
                 }
                 db.retire_conversation(group, &caller.chat)?;
@@ -216,6 +220,8 @@ impl Actions {
                     .model
                     .map_or(HOW_TO_CONNECT.into(), |model| format!("`{group}` uses `{model}`.")),
             )),
+            Action::ListModels { containing } => self.list_models(group, containing.as_deref()),
+            Action::SetModel { model } => self.set_model(db, group, model),
             Action::AddGroup { chats, .. } => self.add_group(db, group, chats),
             Action::Configure(edit) => self.configure(db, group, edit),
             Action::PauseGroup { .. } => db

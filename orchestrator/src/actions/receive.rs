@@ -74,6 +74,9 @@ impl Actions {
             refuse!(Invalid, "A message's id has 1 to {MAX_ID_BYTES} bytes.");
         }
         fail_point::reach("message-received");
+        if let Some(Ok(action)) = commands::parse(&incoming.text) {
+            self.fetch_model_lists(&incoming.who, &action).await;
+        }
         let this = self.clone();
         let commit =
             move |db: &Db| Ok(Received { seq: this.receive_in(db, &incoming)?, backlog: db.backlog(&incoming.group)? });
@@ -98,7 +101,7 @@ impl Actions {
                 self.perform_in(db, &caller, &action)?.map_or_else(|refusal| refusal.message, |reply| reply.to_string())
             }
             Some(Err(usage)) => usage,
-            None if self.settings.provider.is_none() && *wake == Wake::Triggered => HOW_TO_CONNECT.into(),
+            None if *wake == Wake::Triggered && !self.is_connected(group) => HOW_TO_CONNECT.into(),
             None => {
                 let answered = match wake {
                     Wake::Never => None,

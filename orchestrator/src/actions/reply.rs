@@ -112,8 +112,14 @@ fn list<T>(items: &[T], empty: &str, line: impl Fn(&T) -> String) -> String {
     if items.is_empty() { empty.into() } else { items.iter().map(line).collect::<Vec<_>>().join("\n") }
 }
 
-pub(super) fn spent(Spent { calls, tokens, money }: Spent) -> String {
-    let cost = if money == Money(0) { String::new() } else { format!(", cost {money}") };
+pub(super) fn spent(spent: Spent) -> String {
+    let Spent { calls, tokens, money, unpriced_calls } = spent;
+    let cost = match unpriced_calls {
+        0 if money == Money(0) => String::new(),
+        0 => format!(", cost {money}"),
+        _ if spent.has_no_price() => ", no price".into(),
+        _ => format!(", cost {money} and no price for {unpriced_calls} of the calls"),
+    };
     format!("{tokens} tokens in {calls} {}{cost}", if calls == 1 { "call" } else { "calls" })
 }
 

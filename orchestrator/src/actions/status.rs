@@ -80,11 +80,7 @@ impl Actions {
         Ok(Status {
             version: env!("CARGO_PKG_VERSION").into(),
             installation: self.groups.home().installation()?,
-            model: self
-                .settings
-                .provider
-                .as_ref()
-                .map(|provider| format!("{} at {}", provider.model, provider.base_url)),
+            model: self.settings.providers.default_model().map(|model| model.to_string()),
             sandboxes: groups.iter().filter(|group| group.sandbox != SandboxState::None).count(),
             max_sandboxes: self.settings.max_sandboxes,
             unsent: unsent.iter().map(|(_, count)| count).sum(),

@@ -7,7 +7,8 @@ use serde::{Deserialize, Serialize};
 
 use super::{Actions, Caller, MAX_TEXT_BYTES, Reply};
 use crate::{
-    names::{ChatId, GroupName},
+    config::written_model,
+    names::{ChatId, GroupName, ProviderName},
     refusal::refuse,
     store::{Db, Teammate},
 };
@@ -26,6 +27,7 @@ pub struct Delegation {
     /// Its role
     instructions: Option<String>,
     model: Option<String>,
+    provider: Option<ProviderName>,
     /// A linked group whose agent is to do it
     linked_group: Option<GroupName>,
     /// End your turn, and resume when all that you wait for have reported
@@ -72,8 +74,9 @@ impl Actions {
         }
         let group = asked.linked_group.clone().unwrap_or(caller.group.clone());
         let linked = group != caller.group;
+        let model = written_model(asked.model.as_deref(), asked.provider.as_ref()).filter(|_| !linked);
         if let Some(mate) = known {
-            let retuned = asked.model.as_ref().is_some_and(|model| Some(model) != mate.model.as_ref())
+            let retuned = model.as_ref().is_some_and(|model| Some(model) != mate.model.as_ref())
                 || asked.instructions.as_ref().is_some_and(|own| *own != mate.instructions);
             if db.conversation(mate.conversation)?.group != group || (retuned && !linked) {
                 refuse!(Conflict, "{} has another group, role or model already. Choose a new name.", mate.name);
@@ -87,12 +90,11 @@ impl Actions {
             );
         }
         self.groups.require(&group)?;
-        let model = asked.model.clone().filter(|_| !linked);
-        if model.as_ref().is_some_and(|model| !self.settings.models_of(&settings).contains(&model.as_str())) {
+        if model.as_ref().is_some_and(|model| !self.settings.providers.allows(&settings, model)) {
             refuse!(
                 Forbidden,
                 "This group may use: {}. The owner can list more under `models`.",
-                self.settings.models_of(&settings).join(", ")
+                self.settings.providers.list_allowed(&settings)
             );
         }
         let instructions = asked.instructions.clone().unwrap_or_default();

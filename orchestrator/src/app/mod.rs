@@ -40,6 +40,7 @@ pub fn open_actions(home: &Home, settings: Arc<Settings>) -> anyhow::Result<Acti
         groups: Groups::open(home)?,
         store: Store::open(&home.database())?,
         board: Board::default(),
+        model_lists: Default::default(),
     })
 }
 
@@ -72,6 +73,9 @@ impl App {
         let actions = open_actions(home, Arc::clone(&settings))?;
         let Actions { groups, store, board, .. } = actions.clone();
         if let Err(error) = store.run(|db| db.settle_abandoned_calls()).await {
+            tracing::warn!("{error:#}");
+        }
+        if let Err(error) = actions.announce_prices().await {
             tracing::warn!("{error:#}");
         }
         let gateway = Gateway::new(Arc::clone(&settings), groups.clone(), store.clone())?;

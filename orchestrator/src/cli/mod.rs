@@ -4,6 +4,7 @@ mod arguments;
 mod bridges;
 mod chat;
 mod client;
+mod context_advice;
 mod doctor;
 mod login;
 mod logs;

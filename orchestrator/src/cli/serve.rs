@@ -26,7 +26,7 @@ pub async fn foreground(home: &Home, settings: Arc<Settings>) -> anyhow::Result<
     let listener = listener
         .with_context(|| format!("cannot listen on {} (CREEL_LISTEN sets another address)", settings.listen))?;
     app::log_to_stderr(&settings);
-    let has_model = settings.provider.is_some();
+    let has_model = settings.providers.default().is_some();
     let app = App::start(home, settings, lock, listener).await?;
     tracing::info!("Creel serves {} on http://{}", home.root().display(), app.address);
     if !has_model {

@@ -229,15 +229,14 @@ impl Top {
                 SandboxState::Busy | SandboxState::Starting => (sandbox.to_string(), Color::Green),
                 _ => (sandbox.to_string(), Color::Reset),
             };
-            Row::new([name.to_string(), state, backlog.to_string(), today.tokens.to_string(), today.money.to_string()])
-                .fg(colour)
+            Row::new([name.to_string(), state, backlog.to_string(), today.tokens.to_string(), today.cost()]).fg(colour)
         });
         let widths = [
             Constraint::Fill(1),
             Constraint::Length(9),
             Constraint::Length(6),
             Constraint::Length(11),
-            Constraint::Length(7),
+            Constraint::Length(8),
         ];
         let rows = Table::new(rows, widths).header(Row::new(["GROUP", "SANDBOX", "QUEUE", "TOKENS", "COST"]).dim());
         frame.render_stateful_widget(

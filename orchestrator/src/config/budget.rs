@@ -1,4 +1,4 @@
-//! Daily limits, and the prices that turn tokens into money.
+//! Daily limits, and amounts of money.
 
 use std::fmt;
 
@@ -28,18 +28,10 @@ impl From<Money> for f64 {
 
 impl fmt::Display for Money {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{:.2}", f64::from(*self))
+        // One call often costs less than a cent, and must not look free.
+        let decimals = if (1..10_000).contains(&self.0) { 4 } else { 2 };
+        write!(f, "{:.decimals$}", f64::from(*self))
     }
-}
-
-/// What a million tokens of one model cost. A cache price that is left out is the input price.
-#[derive(Clone, Copy, Debug, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct Price {
-    pub input: Money,
-    pub output: Money,
-    pub cache_read: Option<Money>,
-    pub cache_write: Option<Money>,
 }
 
 /// What may be spent in one day.
@@ -50,9 +42,11 @@ pub struct Allowance {
 }
 
 /// `[budget]` in `creel.toml`.
-#[derive(Clone, Copy, Debug, Deserialize)]
+#[derive(Clone, Debug, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Budget {
+    /// The currency of these amounts and of `[prices]`, such as `USD`.
+    pub currency: Option<String>,
     group_tokens: u64,
     group_money: Money,
     total_tokens: u64,
@@ -62,6 +56,7 @@ pub struct Budget {
 impl Default for Budget {
     fn default() -> Self {
         Self {
+            currency: None,
             group_tokens: 20_000_000,
             group_money: Money(10_000_000),
             total_tokens: 100_000_000,

@@ -29,6 +29,14 @@ const KNOWN: &[&str] = &[
     "ANTHROPIC_BASE_URL",
     "OPENAI_API_KEY",
     "OPENAI_BASE_URL",
+    "OPENROUTER_API_KEY",
+    "GEMINI_API_KEY",
+    "DEEPSEEK_API_KEY",
+    "GROQ_API_KEY",
+    "MISTRAL_API_KEY",
+    "XAI_API_KEY",
+    "MOONSHOT_API_KEY",
+    "OLLAMA_HOST",
     "HTTP_PROXY",
     "HTTPS_PROXY",
     "NO_PROXY",
@@ -68,7 +76,12 @@ struct Variable {
 pub struct Env(BTreeMap<String, Variable>);
 
 impl Env {
-    pub fn load(dotenv_file: &Path, process: impl IntoIterator<Item = (String, String)>) -> anyhow::Result<Self> {
+    /// `unsaved` counts as if it stood at the end of the file.
+    pub fn load(
+        dotenv_file: &Path,
+        unsaved: &[(&str, String)],
+        process: impl IntoIterator<Item = (String, String)>,
+    ) -> anyhow::Result<Self> {
         let from_file = dotenv::read(dotenv_file)?.into_iter().map(|line| {
             (
                 line.name,
@@ -81,9 +94,16 @@ impl Env {
             (name, Variable { value, origin: None })
         });
         // In the file the last line wins, even an empty one.
-        let from_file: BTreeMap<_, _> = from_file.collect();
+        let unsaved = unsaved.iter().map(|(name, value)| {
+            (name.to_string(), Variable { value: value.clone(), origin: Some("your answer".into()) })
+        });
+        let from_file: BTreeMap<_, _> = from_file.chain(unsaved).collect();
         let variables = from_file.into_iter().chain(from_process);
         Ok(Self(variables.filter(|(_, variable)| !variable.value.trim().is_empty()).collect()))
+    }
+
+    pub fn is_set(&self, name: &str) -> bool {
+        self.0.contains_key(name)
     }
 
     pub fn get<T: FromStr<Err: Display>>(&self, name: &str) -> anyhow::Result<Option<T>> {
@@ -94,11 +114,17 @@ impl Env {
 
     /// An unknown `CREEL_` name in `.env` is an error. Other likely slips may belong to another program, and are
     /// returned as warnings.
-    pub fn check_names(&self) -> anyhow::Result<Vec<String>> {
+    pub fn check_names(&self, named_in_settings: &[String]) -> anyhow::Result<Vec<String>> {
         let mut warnings = Vec::new();
         for (name, variable) in self.0.iter().filter(|(name, _)| !KNOWN.contains(&name.as_str())) {
+            if named_in_settings.contains(name) && !name.starts_with("CREEL_") {
+                continue;
+            }
             let closest = nearest(name, KNOWN.iter().copied()).unwrap_or_default();
-            let slip = strsim::damerau_levenshtein(name, closest) <= name.len() / 5 || closest.ends_with(name);
+            // Many keys end alike, and that ending is no sign of a slip: EXA_API_KEY is not meant to be XAI_API_KEY.
+            let telling_letters = name.trim_end_matches("_API_KEY").len();
+            let slip =
+                strsim::damerau_levenshtein(name, closest) <= (telling_letters + 1) / 5 || closest.ends_with(name);
             let report = |origin| format!("{origin}: unknown setting `{name}`; did you mean `{closest}`?");
             match (variable.origin.as_deref(), name.starts_with("CREEL_")) {
                 (Some(origin), true) if slip => bail!(report(origin)),

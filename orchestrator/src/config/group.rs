@@ -2,11 +2,11 @@
 
 use std::{collections::BTreeMap, num::NonZero};
 
-use creel_protocol::{Api, Engine};
+use creel_protocol::Engine;
 use serde::{Deserialize, Serialize};
 
-use super::{Mount, Network, budget::GroupBudget, mcp::Mcp, model::ProviderName};
-use crate::names::{ChatId, GroupName, Package, SenderId, ServiceName, choice};
+use super::{Mount, Network, budget::GroupBudget, mcp::Mcp};
+use crate::names::{ChatId, GroupName, Package, ProviderName, SenderId, ServiceName, choice};
 
 choice! {
     /// Each model takes only some of these.
@@ -26,6 +26,7 @@ pub struct GroupSettings {
     pub provider: Option<ProviderName>,
     pub model: Option<String>,
     pub fallback_model: Option<String>,
+    pub fallback_provider: Option<ProviderName>,
     /// More that its teammates may use.
     pub models: Vec<String>,
     pub effort: Option<Effort>,
@@ -42,15 +43,4 @@ pub struct GroupSettings {
     pub services: Vec<ServiceName>,
     pub mounts: Vec<Mount>,
     pub budget: GroupBudget,
-}
-
-impl GroupSettings {
-    /// Each vendor's engine speaks only its own API.
-    pub fn wanted_api(&self) -> Option<ProviderName> {
-        match self.engine {
-            Engine::Native => self.provider,
-            Engine::ClaudeCode => Some(ProviderName(Api::Anthropic)),
-            Engine::Codex => Some(ProviderName(Api::OpenAi)),
-        }
-    }
 }

@@ -43,6 +43,7 @@ impl Group {
         broken
             .chain(all.mount_rules.grant_all(&self.settings.mounts).1)
             .chain(unknown)
+            .chain(all.providers.problems_of(&self.settings))
             .chain(super::Library::of(&self.home, &self.name).problems)
             .collect()
     }

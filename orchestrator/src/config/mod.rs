@@ -12,7 +12,7 @@ mod group_edit;
 mod groups;
 mod home;
 mod mcp;
-mod model;
+mod models;
 mod mounts;
 mod network;
 mod resources;
@@ -25,7 +25,7 @@ mod skills;
 mod toml_file;
 mod values;
 
-pub use budget::{Allowance, Money, Price};
+pub use budget::{Allowance, Money};
 pub use channels::whatsapp;
 pub use dotenv::{lines as dotenv_lines, save as save_to_dotenv};
 pub use endpoint::Endpoint;
@@ -35,7 +35,10 @@ pub use group::GroupSettings;
 pub use group_edit::{Entries, GroupEdit, add_mounts};
 pub use groups::{Groups, INSTRUCTIONS_BYTES};
 pub use home::{ATTACHMENTS, Home};
-pub use model::{Credential, HOW_TO_CONNECT, Provider};
+pub use models::{
+    CATALOG, Credential, HOW_TO_CONNECT, KnownProvider, ModelChoice, NoModel, Price, Prices, Provider, Providers,
+    Tariff, written_model,
+};
 pub use mounts::Mount;
 pub use network::{Authority, HostRule, Network, Reach};
 pub use retention::Retention;

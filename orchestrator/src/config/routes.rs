@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use crate::names::GroupName;
+use crate::names::{GroupName, ProviderName};
 
 /// This is a stored format.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -12,6 +12,8 @@ use crate::names::GroupName;
 pub struct Route {
     pub group: Option<GroupName>,
     pub model: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub provider: Option<ProviderName>,
     #[serde(default)]
     pub description: String,
 }

@@ -37,6 +37,10 @@ pub struct Service {
 }
 
 impl ServiceTable {
+    pub fn secret_variable(&self) -> Option<String> {
+        self.secret.as_deref().map(str::to_uppercase)
+    }
+
     pub fn resolve(self, name: &ServiceName, env: &Env) -> anyhow::Result<Service> {
         let credential = self.credential(env).with_context(|| format!("creel.toml: [services.{name}]"))?;
         Ok(Service { url: self.url, description: self.description, search: self.search, credential })

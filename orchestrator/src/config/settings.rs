@@ -10,15 +10,15 @@ use std::{
 
 use chrono_tz::Tz;
 use creel_channels::Account;
-use creel_protocol::{Api, Engine};
+use creel_protocol::Engine;
 use serde::Deserialize;
 
 use super::{
-    Credential, Endpoint, Env, GroupSettings, Home, Mount, Price, Provider, Redactor, Retention, Routes, Secret,
-    Service, Span, WebUrl,
+    Credential, Endpoint, Env, GroupSettings, Home, ModelChoice, Mount, Price, Prices, Providers, Redactor, Retention,
+    Routes, Secret, Service, Span, WebUrl,
     budget::Budget,
     channels,
-    model::ProviderName,
+    models::{ProviderSettings, ProviderTable},
     mounts::MountRules,
     read_text,
     resources::Resources,
@@ -27,10 +27,12 @@ use super::{
     values::{Listen, Zone},
 };
 
-use crate::names::ServiceName;
+use crate::names::{ProviderName, ServiceName};
 
 /// The default image, which Creel can build.
 pub const AGENT_IMAGE: &str = "creel-agent";
+/// A larger context makes every call dearer, so it is used only if the owner asks for it.
+const LARGEST_DEFAULT_CONTEXT: u32 = 200_000;
 
 crate::names::choice! {
     LogFormat { Text, Json }
@@ -52,6 +54,7 @@ struct File {
     assistant_name: Option<String>,
     timezone: Option<Zone>,
     provider: Option<ProviderName>,
+    providers: BTreeMap<ProviderName, ProviderTable>,
     model: Option<String>,
     max_steps: Option<NonZero<u32>>,
     max_output_tokens: Option<NonZero<u32>>,
@@ -72,15 +75,21 @@ struct File {
     routes: Routes,
 }
 
+impl File {
+    fn read(home: &Home) -> anyhow::Result<Self> {
+        let path = home.settings_file();
+        toml_file::parse(&path, &read_text(&path)?.unwrap_or_default())
+    }
+}
+
 pub struct Settings {
     pub listen: SocketAddr,
     pub api_token: Secret,
     pub assistant_name: String,
     pub zone: Tz,
-    pub provider: Option<Provider>,
-    /// Each API that is set, with its default model, for a group that names its own.
-    pub providers: Vec<Provider>,
-    pub context_tokens: u32,
+    pub providers: Providers,
+    /// Left out, it follows the model: see [`Self::context_of`].
+    pub context_tokens: Option<NonZero<u32>>,
     pub max_steps: u32,
     pub max_output_tokens: u32,
     pub image: String,
@@ -95,7 +104,7 @@ pub struct Settings {
     pub resources: Resources,
     pub budget: Budget,
     pub retention: Retention,
-    pub prices: BTreeMap<String, Price>,
+    pub prices: Prices,
     pub services: BTreeMap<ServiceName, Service>,
     pub mount_rules: MountRules,
     pub routes: Routes,
@@ -142,20 +151,30 @@ impl Settings {
 
     /// Enough to reach a running Creel while `creel.toml` is broken.
     pub fn without_file(home: &Home) -> anyhow::Result<Self> {
-        Self::resolve(home, File::default(), process_variables())
+        Self::resolve(home, File::default(), Env::load(&home.dotenv_file(), &[], process_variables())?)
+    }
+
+    /// The settings as they would be with these variables saved in `.env`.
+    pub fn with_unsaved(home: &Home, variables: &[(&str, String)]) -> anyhow::Result<Self> {
+        Self::resolve(home, File::read(home)?, Env::load(&home.dotenv_file(), variables, process_variables())?)
     }
 
     pub fn with_environment(home: &Home, process: impl IntoIterator<Item = (String, String)>) -> anyhow::Result<Self> {
-        let path = home.settings_file();
-        Self::resolve(home, toml_file::parse(&path, &read_text(&path)?.unwrap_or_default())?, process)
+        Self::resolve(home, File::read(home)?, Env::load(&home.dotenv_file(), &[], process)?)
     }
 
-    fn resolve(home: &Home, file: File, process: impl IntoIterator<Item = (String, String)>) -> anyhow::Result<Self> {
-        let env = Env::load(&home.dotenv_file(), process)?;
-        let warnings = env.check_names()?;
+    fn resolve(home: &Home, file: File, env: Env) -> anyhow::Result<Self> {
+        let service_secrets: Vec<String> = file.services.values().filter_map(ServiceTable::secret_variable).collect();
+        let provider_secrets = file.providers.values().filter_map(ProviderTable::secret_variable);
+        let mut warnings = env.check_names(&Vec::from_iter(provider_secrets.chain(service_secrets.clone())))?;
         let span = |span: Option<Span>, seconds| span.map_or(Duration::from_secs(seconds), |span| span.0);
         let listen = env.get("CREEL_LISTEN")?.or(file.listen);
-        let provider = env.get("CREEL_PROVIDER")?.or(file.provider);
+        let providers = ProviderSettings {
+            tables: file.providers,
+            provider: env.get("CREEL_PROVIDER")?.or(file.provider),
+            model: env.get("CREEL_MODEL")?.or(file.model),
+            service_secrets,
+        };
         let services =
             file.services.into_iter().map(|(name, table)| table.resolve(&name, &env).map(|service| (name, service)));
         let docker_host: String = env.get("DOCKER_HOST")?.unwrap_or_else(|| usual_socket(&env));
@@ -173,12 +192,8 @@ impl Settings {
             },
             assistant_name: assistant_name.clone(),
             zone: env.get("TZ")?.or(file.timezone).unwrap_or_else(Zone::of_system).0,
-            provider: Provider::choose(&env, provider, env.get("CREEL_MODEL")?.or(file.model))?,
-            providers: [Provider::from_env(&env, Api::Anthropic, None)?, Provider::from_env(&env, Api::OpenAi, None)?]
-                .into_iter()
-                .flatten()
-                .collect(),
-            context_tokens: file.context_tokens.map_or(200_000, NonZero::get),
+            providers: Providers::resolve(providers, &env, &mut warnings)?,
+            context_tokens: file.context_tokens,
             max_steps: file.max_steps.map_or(100, NonZero::get),
             max_output_tokens: file.max_output_tokens.map_or(16_000, NonZero::get),
             image: env.get("CREEL_IMAGE")?.or(file.image).unwrap_or_else(|| AGENT_IMAGE.into()),
@@ -189,9 +204,9 @@ impl Settings {
             retry_delay: span(file.retry_delay, 1),
             approval_timeout: span(file.approval_timeout, 86_400),
             resources: file.sandbox,
+            prices: Prices::new(file.prices, file.budget.currency.as_deref()),
             budget: file.budget,
             retention: file.retention,
-            prices: file.prices,
             routes: file.routes,
             dashboard_hosts: file.dashboard_hosts,
             log_format: env.get("CREEL_LOG_FORMAT")?.unwrap_or_default(),
@@ -209,23 +224,12 @@ impl Settings {
         })
     }
 
-    pub fn model_of<'a>(&'a self, group: &'a GroupSettings) -> Option<&'a str> {
-        self.provider_of(group).map(|provider| group.model.as_deref().unwrap_or(&provider.model))
-    }
-
-    /// All that the gateway lets the group call.
-    pub fn models_of<'a>(&'a self, group: &'a GroupSettings) -> Vec<&'a str> {
-        self.model_of(group)
-            .into_iter()
-            .chain(group.fallback_model.iter().chain(&group.models).map(String::as_str))
-            .collect()
-    }
-
-    pub fn provider_of(&self, group: &GroupSettings) -> Option<&Provider> {
-        self.provider
-            .iter()
-            .chain(&self.providers)
-            .find(|provider| group.wanted_api().is_none_or(|wanted| wanted.0 == provider.api))
+    /// The size of context that a group's conversations with this model keep to.
+    pub fn context_of(&self, group: &GroupSettings, model: ModelChoice<'_>) -> u32 {
+        match group.context_tokens.or(self.context_tokens) {
+            Some(tokens) => tokens.get(),
+            None => model.known_context().unwrap_or(u32::MAX).min(LARGEST_DEFAULT_CONTEXT),
+        }
     }
 
     pub fn image_of<'a>(&'a self, group: &'a GroupSettings) -> &'a str {
@@ -236,16 +240,12 @@ impl Settings {
         })
     }
 
-    pub fn price_of(&self, model: &str) -> Option<Price> {
-        self.prices.get(&model.to_lowercase()).copied()
-    }
-
     /// Knows every secret in these settings, those inside URLs too.
     pub fn redactor(&self) -> Redactor {
         let mut secrets = vec![self.api_token.expose().to_owned()];
         let mut urls: Vec<WebUrl> =
             [&self.http_proxy, &self.https_proxy].into_iter().flatten().flat_map(|url| url.parse()).collect();
-        for provider in &self.providers {
+        for provider in self.providers.all() {
             urls.push(provider.base_url.clone());
             if let Some(Credential::AnthropicKey(secret) | Credential::Bearer(secret)) = &provider.credential {
                 secrets.push(secret.expose().into());
@@ -318,6 +318,9 @@ mod tests {
             ("", "TZ=Europe/Berln", ".env:1: TZ: \"Europe/Berln\" is not a time zone; did you mean Europe/Berlin?"),
             ("", "CREEL_MAX_SANDBOXES=0", ".env:1: CREEL_MAX_SANDBOXES: "),
             ("provider = 'openai'", "", "neither OPENAI_API_KEY nor OPENAI_BASE_URL is set"),
+            ("provider = 'grok'", "", "has no [providers.grok]; did you mean groq?"),
+            ("[providers.lab]\napi = 'chat'", "", "[providers.lab]: `url` is missing"),
+            ("[providers.groq]\nsecret = 'pasted-secret'", "", "[providers.groq]: `secret` must be the name"),
             (
                 "[services.a]\nurl = 'https://a.example'\nsecret = 'pasted-secret'",
                 "",
@@ -348,9 +351,47 @@ mod tests {
             ("OPENAI_BASE_URL=http://localhost:1/api/v4/".into(), Api::OpenAi, "http://localhost:1/api/v4/x"),
             ("ANTHROPIC_BASE_URL=http://localhost:1/a".into(), Api::Anthropic, "http://localhost:1/a/v1/x"),
         ] {
-            let provider = load("", &dotenv, &[]).unwrap().provider.unwrap();
-            assert_eq!((provider.api, provider.endpoint("/x").as_str()), (api, url));
+            let settings = load("", &dotenv, &[]).unwrap();
+            let provider = settings.providers.default().unwrap();
+            assert_eq!((provider.api(), provider.endpoint("/x").as_str()), (api, url));
         }
-        assert!(load("", "OPENAI_API_KEY=", &[]).unwrap().provider.is_none());
+        assert!(load("", "OPENAI_API_KEY=", &[]).unwrap().providers.default().is_none());
+    }
+
+    #[test]
+    fn another_providers_variable_is_enough_alone_and_changes_nothing_beside_an_older_one() {
+        let service = "[services.speech]\nurl = 'https://a.example'\nsecret = 'groq_api_key'";
+        let own = "[providers.Lab]\napi = 'Responses'\nurl = 'http://lab/v1'\nmodel = 'm'";
+        for (toml, dotenv, expected) in [
+            ("", "GROQ_API_KEY=a", Some("openai/gpt-oss-120b at https://api.groq.com")),
+            ("", "OLLAMA_HOST=nas\nCREEL_MODEL=qwen", Some("qwen at http://nas:11434")),
+            ("", "OLLAMA_HOST=nas\nXAI_API_KEY=a", Some("grok-4.7 at https://api.x.ai")),
+            ("", "OPENAI_API_KEY=a\nOPENROUTER_API_KEY=b", Some("gpt-5.5 at https://api.openai.com")),
+            ("", "ANTHROPIC_API_KEY=a\nXAI_API_KEY=b\nCREEL_MODEL=grok", Some("grok at https://api.anthropic.com")),
+            ("", "ANTHROPIC_API_KEY=a\nXAI_API_KEY=b\nCREEL_MODEL=grok@XAI", Some("grok at https://api.x.ai")),
+            ("", "OPENAI_API_KEY=a\nCREEL_MODEL=@cf/m@2", Some("@cf/m@2 at https://api.openai.com")),
+            ("", "OPENAI_API_KEY=a\nOLLAMA_HOST=not a host", Some("gpt-5.5 at https://api.openai.com")),
+            (service, "GROQ_API_KEY=a", None),
+            (own, "GROQ_API_KEY=a", Some("m at http://lab")),
+        ] {
+            let settings = load(toml, dotenv, &[]).unwrap();
+            let model = settings.providers.default_model().map(|model| model.to_string());
+            assert_eq!(model.as_deref(), expected, "{dotenv}");
+        }
+        assert_eq!(load("", "EXA_API_KEY=a\nFAL_API_KEY=b", &[]).unwrap().warnings, [""; 0]);
+    }
+
+    #[test]
+    fn the_default_context_is_the_smaller_of_200000_and_the_models_own() {
+        for (toml, expected) in [
+            ("model = 'gpt-4o'", 128_000),
+            ("model = 'gpt-5.5'", 200_000),
+            ("model = 'unheard-of'", 200_000),
+            ("model = 'gpt-4o'\ncontext_tokens = 300000", 300_000),
+        ] {
+            let settings = load(toml, "OPENAI_API_KEY=a", &[]).unwrap();
+            let model = settings.providers.default_model().unwrap();
+            assert_eq!(settings.context_of(&GroupSettings::default(), model), expected, "{toml}");
+        }
     }
 }

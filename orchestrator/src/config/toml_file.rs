@@ -12,7 +12,7 @@ use toml::{
 use crate::names::nearest;
 
 /// Settings whose value is one of a few words.
-const WORDS: [&str; 3] = ["effort", "engine", "search"];
+const WORDS: [&str; 4] = ["api", "effort", "engine", "search"];
 
 pub fn parse<T: DeserializeOwned>(path: &Path, text: &str) -> anyhow::Result<T> {
     let at = |offset: usize, message: &str| {

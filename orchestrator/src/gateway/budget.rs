@@ -10,20 +10,34 @@ use tokio::runtime::Handle;
 
 use super::{Denial, Session, meter::Reading};
 use crate::{
-    config::{Allowance, GroupSettings, Money, Price},
+    config::{Allowance, GroupSettings, ModelChoice, Money, Price, Tariff},
     store::{CallId, Charge, Spent, Store, Tokens},
 };
 
 /// A call is refused if the budget leaves it less output than this.
 const LEAST_OUTPUT: u32 = 256;
 
+/// What one call uses.
+#[derive(Clone, Copy)]
+pub struct Usage {
+    pub tokens: Tokens,
+    /// The web searches that the provider makes for it.
+    pub searches: u32,
+}
+
+impl From<Tokens> for Usage {
+    fn from(tokens: Tokens) -> Self {
+        Self { tokens, searches: 0 }
+    }
+}
+
 pub struct Reservation {
     store: Store,
     runtime: Handle,
     /// Taken when the call is settled.
     call: Option<CallId>,
-    most: Tokens,
-    price: Option<Price>,
+    most: Usage,
+    price: Option<Tariff>,
 }
 
 impl Reservation {
@@ -31,11 +45,13 @@ impl Reservation {
         session: &Session,
         settings: &GroupSettings,
         turn: Option<TurnId>,
-        model: &str,
-        asked: Tokens,
+        model: ModelChoice<'_>,
+        asked: Usage,
     ) -> Result<Self, Denial> {
         let (all, store) = (&session.shared.settings, session.shared.store.clone());
-        let (group, model, price) = (session.group.clone(), model.to_owned(), all.price_of(model));
+        let group = session.group.clone();
+        let price = all.prices.of(model);
+        let model = model.name.to_owned();
         let limits = [(Some(group.clone()), all.budget.for_group(&settings.budget)), (None, all.budget.total())];
         let (day, runtime) = (Utc::now().with_timezone(&all.zone).date_naive(), Handle::current());
         let reserve = session.shared.store.run_unsynced(move |db| {
@@ -47,13 +63,13 @@ impl Reservation {
                         Some(group) => ("This group's", format!("`{unit}` under [budget] in groups/{group}/group.toml")),
                         None => ("Creel's overall", format!("`total_{unit}` under [budget] in creel.toml, and restart Creel")),
                     };
-                    let notice = format!("{budget} daily budget of {unit} is spent. It renews at midnight. To go on now, raise {setting}.");
+                    let notice = format!("{budget} daily budget of {unit} is spent, or nearly so. It renews at midnight. To go on now, raise {setting}.");
                     return Ok(Err(Denial::new(StatusCode::PAYMENT_REQUIRED, notice)));
                 }
                 let Ok(output) = room(allowance, &[spent, reserved], asked, price) else {
                     return Ok(Err(Denial::new(StatusCode::TOO_MANY_REQUESTS, "other calls hold the rest of today's budget")));
                 };
-                most.output = most.output.min(output);
+                most.tokens.output = most.tokens.output.min(output);
             }
             let call = db.reserve_call(&group, turn, &model, day, charge(most, price, false))?;
             // Made here, so that it is settled even if the caller has gone by now.
@@ -63,7 +79,7 @@ impl Reservation {
     }
 
     pub fn output_tokens(&self) -> u32 {
-        self.most.output
+        self.most.tokens.output
     }
 
     /// The API did not take the call.
@@ -72,16 +88,21 @@ impl Reservation {
     }
 
     pub async fn settle(self, reading: Reading) {
+        self.settle_with_searches(reading, 0).await;
+    }
+
+    pub async fn settle_with_searches(self, reading: Reading, searches: u32) {
+        let most = self.most.tokens;
         let (tokens, metered) = match reading {
             Reading::Metered(tokens) | Reading::Failed(tokens) => (tokens, true),
             Reading::Unreported { reply_bytes } => {
-                let output = u32::try_from(reply_bytes / 3).unwrap_or(u32::MAX).min(self.most.output);
-                (Tokens { output, ..self.most }, false)
+                let output = u32::try_from(reply_bytes / 3).unwrap_or(u32::MAX).min(most.output);
+                (Tokens { output, ..most }, false)
             }
             // Thinking is not all streamed, so what went by is no measure of what was generated.
-            Reading::Cut(seen) => (Tokens { output: self.most.output, ..seen.unwrap_or(self.most) }, false),
+            Reading::Cut(seen) => (Tokens { output: most.output, ..seen.unwrap_or(most) }, false),
         };
-        let charge = charge(tokens, self.price, metered);
+        let charge = charge(Usage { tokens, searches }, self.price, metered);
         self.store_charge(Some(charge)).await;
     }
 
@@ -106,12 +127,15 @@ async fn store_charge(store: Store, call: CallId, charge: Option<Charge>) {
     }
 }
 
-fn charge(tokens: Tokens, price: Option<Price>, metered: bool) -> Charge {
-    Charge { tokens, money: price.map_or(Money(0), |price| cost(tokens, price)), metered }
+fn charge(usage: Usage, tariff: Option<Tariff>, metered: bool) -> Charge {
+    let money = tariff.map(|tariff| cost(usage, tariff.for_input(usage.tokens.all_input())));
+    Charge { tokens: usage.tokens, money, metered }
 }
 
-fn cost(tokens: Tokens, price: Price) -> Money {
+fn cost(Usage { tokens, searches }: Usage, price: Price) -> Money {
     let parts = [
+        // Searches are priced by the thousand, and tokens by the million.
+        (searches.saturating_mul(1000), price.search.unwrap_or_default()),
         (tokens.input, price.input),
         (tokens.output, price.output),
         (tokens.cache_read, price.cache_read.unwrap_or(price.input)),
@@ -122,19 +146,21 @@ fn cost(tokens: Tokens, price: Price) -> Money {
 }
 
 /// How much of the asked output fits in what is left, or the unit in which too little does.
-fn room(allowance: Allowance, used: &[Spent], asked: Tokens, price: Option<Price>) -> Result<u32, &'static str> {
+fn room(allowance: Allowance, used: &[Spent], usage: Usage, tariff: Option<Tariff>) -> Result<u32, &'static str> {
+    let asked = usage.tokens;
     let enough = |output: u128, unit| match u32::try_from(output).unwrap_or(u32::MAX).min(asked.output) {
         output if output >= asked.output.min(LEAST_OUTPUT) => Ok(output),
         _ => Err(unit),
     };
     let tokens: u64 = used.iter().map(|spent| spent.tokens).sum();
     let by_tokens = enough(allowance.tokens.saturating_sub(tokens + u64::from(asked.input)).into(), "tokens")?;
-    let Some(price) = price else { return Ok(by_tokens) };
+    let Some(tariff) = tariff else { return Ok(by_tokens) };
+    let price = tariff.for_input(asked.all_input());
     let money = used
         .iter()
         .map(|spent| spent.money.0)
         .sum::<u64>()
-        .saturating_add(cost(Tokens { output: 0, ..asked }, price).0);
+        .saturating_add(cost(Usage { tokens: Tokens { output: 0, ..asked }, ..usage }, price).0);
     let left = allowance.money.0.checked_sub(money).ok_or("money")?;
     let by_money = (u128::from(left) * 1_000_000).checked_div(price.output.0.into()).unwrap_or(u128::MAX);
     Ok(by_tokens.min(enough(by_money, "money")?))
@@ -146,9 +172,9 @@ mod tests {
 
     #[test]
     fn output_is_capped_to_what_is_left_in_tokens_and_in_money() {
-        let price = Price { input: Money(3_000_000), output: Money(15_000_000), cache_read: None, cache_write: None };
+        let price = Tariff::from(Price { input: Money(3_000_000), output: Money(15_000_000), ..Price::default() });
         let asked = Tokens { input: 1000, output: 16_000, ..Tokens::default() };
-        let used = [Spent { calls: 1, tokens: 5000, money: Money(10_000) }];
+        let used = [Spent { calls: 1, tokens: 5000, money: Money(10_000), unpriced_calls: 0 }];
         for (tokens, money, price, expected) in [
             (1_000_000, 0, None, Ok(16_000)),
             (7000, 0, None, Ok(1000)),
@@ -157,7 +183,7 @@ mod tests {
             (1_000_000, 13_100, Some(price), Err("money")),
             (1_000_000, 0, Some(price), Err("money")),
         ] {
-            assert_eq!(room(Allowance { tokens, money: Money(money) }, &used, asked, price), expected);
+            assert_eq!(room(Allowance { tokens, money: Money(money) }, &used, asked.into(), price), expected);
         }
     }
 }

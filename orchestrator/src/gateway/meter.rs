@@ -37,6 +37,9 @@ struct Usage {
     cache_creation_input_tokens: Option<u32>,
     prompt_tokens: Option<u32>,
     completion_tokens: Option<u32>,
+    total_tokens: Option<u32>,
+    /// DeepSeek's name for the input that was read from its cache.
+    prompt_cache_hit_tokens: Option<u32>,
     #[serde(alias = "input_tokens_details")]
     prompt_tokens_details: Option<PromptDetails>,
 }
@@ -44,6 +47,37 @@ struct Usage {
 #[derive(Deserialize)]
 struct PromptDetails {
     cached_tokens: Option<u32>,
+    cache_write_tokens: Option<u32>,
+}
+
+impl Usage {
+    /// Anthropic counts cached tokens beside the input. A later event may leave out what has not changed.
+    fn by_anthropics_rules(&self, before: Tokens) -> Tokens {
+        Tokens {
+            input: self.input_tokens.unwrap_or(before.input),
+            output: self.output_tokens.unwrap_or(before.output),
+            cache_read: self.cache_read_input_tokens.unwrap_or(before.cache_read),
+            cache_write: self.cache_creation_input_tokens.unwrap_or(before.cache_write),
+        }
+    }
+
+    /// OpenAI counts cached tokens among the input.
+    fn by_openais_rules(&self, before: Tokens) -> Tokens {
+        let output = self.completion_tokens.or(self.output_tokens).unwrap_or(before.output);
+        let Some(all_input) = self.prompt_tokens.or(self.input_tokens) else { return Tokens { output, ..before } };
+        let details = self.prompt_tokens_details.as_ref();
+        let cache_read = details.and_then(|details| details.cached_tokens).or(self.prompt_cache_hit_tokens);
+        let cache_read = cache_read.or(self.cache_read_input_tokens).unwrap_or(0);
+        let cache_write = details.and_then(|details| details.cache_write_tokens);
+        let cache_write = cache_write.or(self.cache_creation_input_tokens).unwrap_or(0);
+        Tokens {
+            input: all_input.saturating_sub(cache_read).saturating_sub(cache_write),
+            // Gemini and xAI charge for reasoning as output, and show it only in the total.
+            output: output.max(self.total_tokens.unwrap_or(0).saturating_sub(all_input)),
+            cache_read,
+            cache_write,
+        }
+    }
 }
 
 pub struct Meter {
@@ -100,17 +134,10 @@ impl Meter {
             matches!(event.kind.as_deref(), Some("message_stop" | "response.completed" | "response.incomplete"));
         let Some(usage) = event.usage.or(event.message.and_then(|message| message.usage)) else { return };
         let before = self.tokens.unwrap_or_default();
-        let cached = usage.prompt_tokens_details.and_then(|details| details.cached_tokens);
-        // OpenAI counts cached tokens among the input, and Anthropic beside it.
-        let uncached = usage
-            .prompt_tokens
-            .or(usage.input_tokens.filter(|_| self.api == Api::OpenAi))
-            .map(|all| all.saturating_sub(cached.unwrap_or(0)));
-        self.tokens = Some(Tokens {
-            input: uncached.or(usage.input_tokens).unwrap_or(before.input),
-            output: usage.completion_tokens.or(usage.output_tokens).unwrap_or(before.output),
-            cache_read: cached.or(usage.cache_read_input_tokens).unwrap_or(before.cache_read),
-            cache_write: usage.cache_creation_input_tokens.unwrap_or(before.cache_write),
+        self.tokens = Some(if self.api == Api::OpenAi || usage.prompt_tokens.is_some() {
+            usage.by_openais_rules(before)
+        } else {
+            usage.by_anthropics_rules(before)
         });
     }
 }
@@ -124,6 +151,21 @@ mod tests {
         "data: {\"usage\":{\"output_tokens\":9,\"input_tokens\":null}}\n\ndata: {\"type\":\"message_stop\"}\n\n";
     const OPENAI: &str = "data:{\"usage\":{\"prompt_tokens\":12,\"completion_tokens\":9,\"prompt_tokens_details\":{\"cached_tokens\":7}}}\n";
     const TEXT: &str = "data: {\"usage\":null,\"choices\":[{\"delta\":{\"content\":\"{\\\"usage\\\":{\\\"output_tokens\\\":0}}\"}}]}\n";
+
+    #[test]
+    fn reasoning_that_only_the_total_shows_is_output_and_a_cache_write_is_not_counted_twice() {
+        let gemini = r#"{"prompt_tokens":9,"completion_tokens":3,"total_tokens":105}"#;
+        let written =
+            r#"{"input_tokens":9,"output_tokens":3,"input_tokens_details":{"cached_tokens":2,"cache_write_tokens":4}}"#;
+        for (usage, expected) in [
+            (gemini, Tokens { input: 9, output: 96, cache_read: 0, cache_write: 0 }),
+            (written, Tokens { input: 3, output: 3, cache_read: 2, cache_write: 4 }),
+        ] {
+            let mut meter = Meter::new(Api::OpenAi, &HeaderMap::new());
+            meter.push(format!("data: {{\"usage\":{usage}}}\n").as_bytes());
+            assert_eq!(meter.finish(true), Reading::Metered(expected));
+        }
+    }
 
     #[test]
     fn usage_is_read_however_the_bytes_are_cut() {

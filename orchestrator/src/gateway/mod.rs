@@ -9,8 +9,12 @@ mod meter;
 mod model;
 mod model_parts;
 mod model_request;
+mod probe;
+mod provider_call;
 mod proxy;
+mod search;
 mod services;
+mod truncation;
 mod upstream;
 
 use std::{
@@ -24,17 +28,19 @@ use std::{
 
 use anyhow::Context;
 use axum::{body::Body, response::Response};
-use creel_protocol::sandbox::{FETCH_PATH, GATEWAY_ADDRESS, GATEWAY_SOCKET, LIFELINE_PATH};
+use creel_protocol::sandbox::{FETCH_PATH, GATEWAY_ADDRESS, GATEWAY_SOCKET, LIFELINE_PATH, SEARCH_PATH};
 use denial::{Denial, LogQuota};
 use hyper::{Method, Request, server::conn::http1, service::service_fn};
 use hyper_util::rt::{TokioIo, TokioTimer};
 pub use lifeline::Lifeline;
+pub use probe::{LocalServer, Probe, ServerContext};
+pub use search::can_search;
 use tokio::{net::UnixListener, sync::Semaphore};
 use tokio_util::sync::{CancellationToken, DropGuard};
 use upstream::Upstream;
 
 use crate::{
-    config::{Groups, Redactor, Settings},
+    config::{Groups, Provider, Redactor, Settings},
     names::GroupName,
     store::Store,
 };
@@ -62,6 +68,7 @@ struct Session {
     calls: Arc<Semaphore>,
     log_quota: LogQuota,
     passed: model_parts::Passed,
+    previous_call: truncation::PreviousCall,
     lifeline: Lifeline,
     closed: CancellationToken,
 }
@@ -89,6 +96,7 @@ impl Gateway {
             calls: Arc::new(Semaphore::new(CALLS)),
             log_quota: LogQuota::default(),
             passed: model_parts::Passed::default(),
+            previous_call: truncation::PreviousCall::default(),
             lifeline,
             closed,
         });
@@ -100,6 +108,16 @@ impl Gateway {
 /// A client like the gateway's own: it honours the host's proxy, and follows no redirect.
 pub fn http_client(settings: &Settings) -> anyhow::Result<reqwest::Client> {
     Ok(Upstream::new(settings)?.client)
+}
+
+/// Whether the provider is a server on this machine or on a private network.
+pub fn is_local(provider: &Provider) -> bool {
+    match provider.base_url.0.host() {
+        Some(url::Host::Domain(name)) => !address::looks_public(name) || provider.name.as_str() == "ollama",
+        Some(url::Host::Ipv4(address)) => !address::is_public(address.into()),
+        Some(url::Host::Ipv6(address)) => !address::is_public(address.into()),
+        None => false,
+    }
 }
 
 /// A socket's path may have only 108 bytes, so the folder is named by its descriptor.
@@ -156,6 +174,9 @@ impl Session {
         }
         if path == FETCH_PATH {
             return fetch::get(self, request).await;
+        }
+        if path == SEARCH_PATH {
+            return search::get(self, request).await;
         }
         model::forward(self, request).await
     }

@@ -4,129 +4,137 @@ use std::{io, sync::Arc};
 
 use axum::{body::Body, response::Response};
 use bytes::Bytes;
-use creel_protocol::{Api, Engine, sandbox::TURN_HEADER};
-use hyper::{
-    HeaderMap, Method, Request, StatusCode,
-    header::{CONTENT_TYPE, HeaderName},
+use creel_protocol::{
+    Protocol, TurnId,
+    sandbox::{PROVIDER_HEADER, TURN_HEADER},
 };
+use hyper::{HeaderMap, Method, Request, StatusCode};
 use tokio::sync::mpsc;
 
 use super::{
     Denial, Session,
     budget::Reservation,
-    meter::Meter,
-    model_request::{Form, ModelRequest},
+    meter::{Meter, Reading},
+    model_request::ModelRequest,
+    provider_call::{ProviderReply, only},
+    truncation::Sample,
 };
-use crate::config::{Credential, Provider, Redactor};
+use crate::config::{GroupSettings, ModelChoice, Provider, Providers, Redactor};
 
 /// What Anthropic's API takes.
 const MAX_REQUEST_BYTES: usize = 32 << 20;
 const MAX_REPLY_BYTES: usize = 64 << 20;
-const MAX_ERROR_BYTES: usize = 64 << 10;
-/// Every other header is dropped, and so is any credential that the sandbox sent.
-const REQUEST_HEADERS: [&str; 3] = ["accept", "anthropic-version", "anthropic-beta"];
 const REPLY_HEADERS: [&str; 4] = ["content-type", "retry-after", "retry-after-ms", "x-should-retry"];
 
 pub(super) async fn forward(session: &Arc<Session>, request: Request<Body>) -> Result<Response, Denial> {
-    let (shared, (head, body)) = (&session.shared, request.into_parts());
+    let shared = &session.shared;
+    let providers = &shared.settings.providers;
+    let (head, body) = request.into_parts();
     let group = shared.groups.load(&session.group)?.settings;
-    let routed = shared.settings.provider_of(&group).and_then(|provider| match head.uri.path() {
-        path if path == provider.api.gateway_path() => {
-            Some((provider, if provider.api == Api::Anthropic { Form::Messages } else { Form::Chat }))
-        }
-        "/openai/v1/responses" if group.engine == Engine::Codex => Some((provider, Form::Responses)),
-        _ => None,
-    });
-    let (provider, form) =
-        routed.ok_or_else(|| Denial::new(StatusCode::NOT_FOUND, "The gateway has no such route."))?;
+
+    let no_route = || Denial::new(StatusCode::NOT_FOUND, "The gateway has no such route.");
+    let protocol = Protocol::ALL.into_iter().find(|protocol| protocol.gateway_path() == head.uri.path());
+    let protocol = protocol.ok_or_else(no_route)?;
+    let mut candidates = candidates(providers, &group, &head.headers);
+    candidates.retain(|model| model.provider.api() == protocol.api());
+    if candidates.is_empty() && !head.headers.contains_key(PROVIDER_HEADER) {
+        return Err(no_route());
+    }
     if head.method != Method::POST {
         return Err(Denial::new(StatusCode::METHOD_NOT_ALLOWED, "The model route takes only POST."));
     }
+
     let place = Arc::clone(&session.calls).acquire_owned().await.map_err(anyhow::Error::new)?;
     let too_large =
         |_| Denial::new(StatusCode::PAYLOAD_TOO_LARGE, "This conversation is over 32 MiB. Send /new to start another.");
     let body = axum::body::to_bytes(body, MAX_REQUEST_BYTES).await.map_err(too_large)?;
-    let (models, output) = (shared.settings.models_of(&group), shared.settings.max_output_tokens);
-    let call = ModelRequest::parse(form, &body, &models, output, &session.passed)?;
+    let call = ModelRequest::parse(protocol, &body, shared.settings.max_output_tokens, &session.passed)?;
+    let model = candidates.into_iter().find(|model| model.name == call.model());
+    let model = model.ok_or_else(|| not_allowed(providers, &group))?;
 
-    let turn = head.headers.get(TURN_HEADER).and_then(|turn| turn.to_str().ok()?.parse().ok());
-    let reservation = Reservation::take(session, &group, turn, call.model(), call.most()).await?;
+    let turn = turn_of(&head.headers);
+    let reservation = Reservation::take(session, &group, turn, model, call.most().into()).await?;
     crate::fail_point::reach("model-call-reserved");
-    let checked = call.into_body(reservation.output_tokens());
-    drop(body);
-    let mut reply = match upstream_request(session, provider, form, &head.headers).body(checked).send().await {
-        Ok(reply) => reply,
-        Err(error) => {
-            // After any other error the API may have taken the call, and the reservation stands as its cost.
-            if error.is_connect() {
-                reservation.cancel().await;
-            }
-            return Err(Denial::unreachable(&format!("the model's API at {}", provider.base_url), error));
-        }
-    };
+    let sent = shared.upstream.call_model(model.provider, &call, reservation.output_tokens(), &head.headers).await;
 
-    let (status, headers) = (reply.status(), only(reply.headers(), &REPLY_HEADERS));
-    let body = if status.is_success() {
-        let (sender, mut chunks) = mpsc::channel(8);
-        let (meter, redactor) = (Meter::new(provider.api, &headers), shared.redactor.clone());
-        session.spawn(async move {
-            relay(reply, meter, reservation, redactor, sender).await;
-            drop(place);
-        });
-        Body::from_stream(futures_util::stream::poll_fn(move |context| chunks.poll_recv(context)))
-    } else {
-        reservation.cancel().await;
-        let mut error = Vec::new();
-        while error.len() < MAX_ERROR_BYTES
-            && let Ok(Some(chunk)) = reply.chunk().await
-        {
-            error.extend(chunk);
+    let (status, headers, body) = match sent {
+        Err(error) => return Err(unreachable(model.provider, reservation, error).await),
+        Ok(ProviderReply::Refused { status, headers, mut body }) => {
+            reservation.cancel().await;
+            // Some servers repeat a key that they refuse.
+            shared.redactor.in_place(&mut body);
+            (status, only(&headers, &REPLY_HEADERS), body.into())
         }
-        // Some servers repeat a key that they refuse.
-        shared.redactor.in_place(&mut error);
-        error.into()
+        Ok(ProviderReply::Accepted(reply)) => {
+            let status = reply.status();
+            let headers = only(reply.headers(), &REPLY_HEADERS);
+            let meter = Meter::new(protocol.api(), &headers);
+            let sample = Sample::of(model, &call, turn);
+            let (sender, mut chunks) = mpsc::channel(8);
+            let relaying = Arc::clone(session);
+            session.spawn(async move {
+                let (reading, end) = relay(reply, meter, &relaying.shared.redactor, &sender).await;
+                if let (Some(sample), Reading::Metered(tokens)) = (sample, &reading) {
+                    sample.check(&relaying, tokens.all_input()).await;
+                }
+                // The usage is stored before the stream ends, so whoever sees a turn's end sees its cost.
+                reservation.settle(reading).await;
+                let _ = sender.send(end).await;
+                drop(place);
+            });
+            (
+                status,
+                headers,
+                Body::from_stream(futures_util::stream::poll_fn(move |context| chunks.poll_recv(context))),
+            )
+        }
     };
     let mut response = Response::new(body);
-    (*response.status_mut(), *response.headers_mut()) = (status, headers);
+    *response.status_mut() = status;
+    *response.headers_mut() = headers;
     Ok(response)
 }
 
-fn upstream_request(
-    session: &Session,
-    provider: &Provider,
-    form: Form,
+/// The models that the group may call, at the provider that the request names, if it names one.
+pub(super) fn candidates<'a>(
+    providers: &'a Providers,
+    group: &'a GroupSettings,
     headers: &HeaderMap,
-) -> reqwest::RequestBuilder {
-    let url = provider.endpoint(match form {
-        Form::Messages => "/messages",
-        Form::Chat => "/chat/completions",
-        Form::Responses => "/responses",
-    });
-    let request = session.shared.upstream.client.post(url).headers(only(headers, &REQUEST_HEADERS));
-    let request = request.header(CONTENT_TYPE, "application/json");
-    // Clients of the 2023 version send a key in `x-api-key`, and clients of later ones as a bearer token.
-    let old_version = headers.get("anthropic-version").is_none_or(|version| version.as_bytes().starts_with(b"2023"));
-    match &provider.credential {
-        Some(Credential::AnthropicKey(key)) if old_version => request.header("x-api-key", key.expose()),
-        Some(Credential::AnthropicKey(key) | Credential::Bearer(key)) => request.bearer_auth(key.expose()),
-        None => request,
+) -> Vec<ModelChoice<'a>> {
+    let mut models = providers.allowed_for(group);
+    if let Some(wanted) = headers.get(PROVIDER_HEADER) {
+        models.retain(|model| wanted == model.provider.name.as_str());
     }
+    models
 }
 
-fn only(headers: &HeaderMap, names: &[&str]) -> HeaderMap {
-    let kept = headers.iter().filter(|(name, _)| names.contains(&name.as_str()));
-    kept.map(|(name, value)| (HeaderName::clone(name), value.clone())).collect()
+pub(super) fn not_allowed(providers: &Providers, group: &GroupSettings) -> Denial {
+    let allowed = providers.list_allowed(group);
+    Denial::forbidden(format!("This group may call only {allowed}. `model` and `models` in group.toml set that."))
 }
 
-/// The usage is stored before the stream ends, so whoever sees a turn's end sees its cost.
+pub(super) fn turn_of(headers: &HeaderMap) -> Option<TurnId> {
+    headers.get(TURN_HEADER)?.to_str().ok()?.parse().ok()
+}
+
+/// Settles a call that got no reply.
+pub(super) async fn unreachable(provider: &Provider, reservation: Reservation, error: reqwest::Error) -> Denial {
+    // After any other error the API may have taken the call, and the reservation stands as its cost.
+    if error.is_connect() {
+        reservation.cancel().await;
+    }
+    Denial::unreachable(&format!("the model's API at {}", provider.base_url), error)
+}
+
+/// Passes the reply on. Returns what it cost, and the last item of the stream, which is still to be sent.
 async fn relay(
     mut reply: reqwest::Response,
     mut meter: Meter,
-    reservation: Reservation,
-    redactor: Redactor,
-    sender: mpsc::Sender<io::Result<Bytes>>,
-) {
-    let (mut held, mut relayed) = (Vec::new(), 0);
+    redactor: &Redactor,
+    sender: &mpsc::Sender<io::Result<Bytes>>,
+) -> (Reading, io::Result<Bytes>) {
+    let mut held = Vec::new();
+    let mut relayed = 0;
     let whole = loop {
         let chunk = tokio::select! {
             chunk = reply.chunk() => chunk,
@@ -144,6 +152,6 @@ async fn relay(
     };
     // Hanging up is what makes the API stop generating.
     drop(reply);
-    reservation.settle(meter.finish(whole)).await;
-    let _ = sender.send(if whole { Ok(held.into()) } else { Err(io::ErrorKind::ConnectionAborted.into()) }).await;
+    let end = if whole { Ok(held.into()) } else { Err(io::ErrorKind::ConnectionAborted.into()) };
+    (meter.finish(whole), end)
 }

@@ -1,7 +1,12 @@
 //! A model call as the sandbox wrote it, checked and brought into a form whose cost can be bounded.
 
-use std::{borrow::Cow, collections::HashMap};
+use std::{
+    borrow::Cow,
+    collections::HashMap,
+    hash::{DefaultHasher, Hash, Hasher},
+};
 
+use creel_protocol::Protocol;
 use hyper::StatusCode;
 use serde::{Serialize, Serializer, ser::SerializeMap};
 use serde_json::{Map, Value, json, value::RawValue};
@@ -9,6 +14,7 @@ use serde_json::{Map, Value, json, value::RawValue};
 use super::{
     Denial,
     model_parts::{BYTES_PER_TOKEN, Check, Passed, check, not_json, refusal, weight},
+    provider_call::ChatForm,
 };
 use crate::store::Tokens;
 
@@ -31,16 +37,8 @@ const REFUSED_FIELDS: [&str; 11] = [
     "n_predict",
 ];
 
-/// The endpoints that engines need.
-#[derive(Clone, Copy, PartialEq)]
-pub enum Form {
-    Messages,
-    Chat,
-    Responses,
-}
-
 pub struct ModelRequest<'a> {
-    form: Form,
+    protocol: Protocol,
     /// Each of `lists` is empty here.
     fields: Map<String, Value>,
     lists: HashMap<String, Vec<Cow<'a, RawValue>>>,
@@ -48,13 +46,7 @@ pub struct ModelRequest<'a> {
 }
 
 impl<'a> ModelRequest<'a> {
-    pub fn parse(
-        form: Form,
-        body: &'a [u8],
-        models: &[&str],
-        default_output: u32,
-        passed: &Passed,
-    ) -> Result<Self, Denial> {
+    pub fn parse(protocol: Protocol, body: &'a [u8], default_output: u32, passed: &Passed) -> Result<Self, Denial> {
         if body.len() > MAX_VALUES && separators(body) > MAX_VALUES {
             return Err(Denial::new(
                 StatusCode::PAYLOAD_TOO_LARGE,
@@ -76,12 +68,6 @@ impl<'a> ModelRequest<'a> {
                 fields.insert(name, value);
             }
         }
-        if fields.get("model").is_none_or(|asked| !models.iter().any(|model| asked == model)) {
-            return Err(Denial::forbidden(format!(
-                "This group may call only {}. `model` and `models` in group.toml set that.",
-                models.join(", ")
-            )));
-        }
         let refused = (REFUSED_FIELDS.into_iter().find(|field| fields.contains_key(*field)))
             .or(fields.get("n").is_some_and(|replies| replies != 1).then_some("n"));
         if let Some(refused) = refused {
@@ -92,7 +78,7 @@ impl<'a> ModelRequest<'a> {
             .map(|field| fields.shift_remove(field).and_then(|cap| cap.as_u64()));
         let output = asked.into_iter().flatten().filter(|cap| *cap > 0).min().map_or(default_output, saturate);
         let input = saturate(((parts.finish() + fields.values().map(weight).sum::<usize>()) / BYTES_PER_TOKEN) as u64);
-        Ok(Self { form, fields, lists, most: Tokens { input, output, ..Tokens::default() } })
+        Ok(Self { protocol, fields, lists, most: Tokens { input, output, ..Tokens::default() } })
     }
 
     pub fn model(&self) -> &str {
@@ -104,22 +90,68 @@ impl<'a> ModelRequest<'a> {
         self.most
     }
 
+    pub fn protocol(&self) -> Protocol {
+        self.protocol
+    }
+
+    fn streams(&self) -> bool {
+        self.fields.get("stream").is_some_and(|stream| stream != false)
+    }
+
+    /// Whether the caller left out `stream_options`, as the runner does once a server has rejected its usual request.
+    pub fn streams_without_options(&self) -> bool {
+        self.streams() && !self.fields.contains_key("stream_options")
+    }
+
+    fn messages(&self) -> impl Iterator<Item = &str> {
+        ["messages", "input"].into_iter().filter_map(|list| self.lists.get(list)).flatten().map(|item| item.get())
+    }
+
+    pub fn has_images(&self) -> bool {
+        self.messages().any(|message| message.contains(r#""image_url":"#) || message.contains(r#""type":"image""#))
+    }
+
+    /// The same for all calls of one conversation, until it is compacted.
+    pub fn fingerprint_of_start(&self) -> u64 {
+        let mut hasher = DefaultHasher::new();
+        self.model().hash(&mut hasher);
+        self.messages().find(|message| message.contains(r#""role":"user""#)).hash(&mut hasher);
+        hasher.finish()
+    }
+
     /// The body is written anew, so the API reads exactly what was checked.
-    pub fn into_body(mut self, output_tokens: u32) -> Vec<u8> {
-        let cap = match self.form {
-            Form::Responses => "max_output_tokens",
-            Form::Chat if is_openai_model(self.model()) => "max_completion_tokens",
-            _ => "max_tokens",
+    pub fn body(&self, output_tokens: u32, form: ChatForm) -> Vec<u8> {
+        let mut fields = self.fields.clone();
+        let cap = match self.protocol {
+            Protocol::Messages => "max_tokens",
+            Protocol::Chat => form.cap.as_str(),
+            Protocol::Responses => "max_output_tokens",
         };
-        self.fields.shift_insert(0, cap.into(), output_tokens.into());
-        if self.form == Form::Chat && self.fields.get("stream").is_some_and(|stream| stream != false) {
-            self.fields.insert("stream_options".into(), json!({"include_usage": true}));
+        fields.shift_insert(0, cap.into(), output_tokens.into());
+        match self.protocol {
+            Protocol::Chat if self.streams() && form.asks_for_usage => {
+                fields.insert("stream_options".into(), json!({"include_usage": true}));
+            }
+            Protocol::Chat => {
+                fields.shift_remove("stream_options");
+            }
+            // Left out, this would have the provider keep the conversation.
+            Protocol::Responses => {
+                fields.insert("store".into(), false.into());
+            }
+            Protocol::Messages => {}
         }
-        serde_json::to_vec(&self).unwrap_or_default()
+        serde_json::to_vec(&Body { fields, lists: &self.lists }).unwrap_or_default()
     }
 }
 
-impl Serialize for ModelRequest<'_> {
+/// A call's fields, with its lists back in their places.
+struct Body<'a> {
+    fields: Map<String, Value>,
+    lists: &'a HashMap<String, Vec<Cow<'a, RawValue>>>,
+}
+
+impl Serialize for Body<'_> {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         let mut map = serializer.serialize_map(Some(self.fields.len()))?;
         for (name, value) in &self.fields {
@@ -130,11 +162,6 @@ impl Serialize for ModelRequest<'_> {
         }
         map.end()
     }
-}
-
-/// OpenAI's newer models refuse `max_tokens`, and many compatible servers ignore its successor.
-fn is_openai_model(model: &str) -> bool {
-    matches!(model.as_bytes(), [b'g', b'p', b't', b'-', b'0'..=b'9', ..] | [b'o', b'0'..=b'9', ..])
 }
 
 /// Counts the commas and opening brackets outside strings, which is about the number of values.
@@ -161,15 +188,15 @@ mod tests {
 
     fn parse(model: &str, mut call: Value) -> Result<ModelRequest<'static>, Denial> {
         call.as_object_mut().unwrap().entry("model").or_insert(model.into());
-        ModelRequest::parse(Form::Chat, call.to_string().leak().as_bytes(), &[model], 100, &Passed::default())
+        ModelRequest::parse(Protocol::Chat, call.to_string().leak().as_bytes(), 100, &Passed::default())
     }
 
     #[test]
     fn a_part_that_passed_before_is_sent_weighed_and_judged_as_a_new_one_is() {
         let sent = |passed: &Passed, fields: &str| {
             let body = format!(r#"{{"model":"m",{fields}}}"#);
-            let call = ModelRequest::parse(Form::Messages, body.as_bytes(), &["m"], 100, passed).ok()?;
-            Some((call.most().input, String::from_utf8(call.into_body(7)).unwrap()))
+            let call = ModelRequest::parse(Protocol::Messages, body.as_bytes(), 100, passed).ok()?;
+            Some((call.most().input, String::from_utf8(call.body(7, ChatForm::usual_for("m"))).unwrap()))
         };
         let (passed, search) = (Passed::default(), r#"{"type":"web_search"}"#);
         let twice = r#"{"type":"web_search", "type":"custom"}"#;
@@ -197,7 +224,6 @@ mod tests {
         let content = |block: Value| json!({"messages": [{"role": "user", "content": [block]}]});
         let linked = json!({"type": "image", "source": {"type": "url", "url": "https://example.com"}});
         for call in [
-            json!({"model": "a-dearer-one"}),
             json!({"n": 8}),
             json!({"mcp_servers": []}),
             json!({"tools": [{"type": "web_fetch_20250910"}]}),
@@ -219,7 +245,7 @@ mod tests {
             let call = parse(model, json!({"max_tokens": 900, "max_completion_tokens": 50, "stream": true})).unwrap();
             assert_eq!(call.most().output, 50);
             let expected = json!({cap: 7, "model": model, "stream": true, "stream_options": {"include_usage": true}});
-            assert_eq!(serde_json::from_slice::<Value>(&call.into_body(7)).unwrap(), expected);
+            assert_eq!(serde_json::from_slice::<Value>(&call.body(7, ChatForm::usual_for(model))).unwrap(), expected);
         }
     }
 

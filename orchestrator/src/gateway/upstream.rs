@@ -6,14 +6,17 @@ use anyhow::Context;
 use hyper::Uri;
 use hyper_util::client::proxy::matcher::{Intercept, Matcher};
 
+use super::provider_call::LearnedForms;
 use crate::config::Settings;
 
 pub const CONNECT_TIMEOUT: Duration = Duration::from_secs(15);
 /// A local model can think this long before its first byte.
 const READ_TIMEOUT: Duration = Duration::from_secs(600);
 
+#[derive(Clone)]
 pub struct Upstream {
     pub client: reqwest::Client,
+    pub(super) learned_forms: Arc<LearnedForms>,
     proxies: Arc<Matcher>,
     proxy: reqwest::Proxy,
 }
@@ -31,7 +34,7 @@ impl Upstream {
         });
         let client =
             builder(proxy.clone()).build().context("cannot set up TLS; install the system's CA certificates")?;
-        Ok(Self { client, proxies, proxy })
+        Ok(Self { client, learned_forms: Arc::default(), proxies, proxy })
     }
 
     pub fn builder(&self) -> reqwest::ClientBuilder {

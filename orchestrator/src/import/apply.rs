@@ -152,7 +152,7 @@ impl Importer<'_> {
 
     fn variables(&mut self, mut variables: Vec<(&'static str, String)>) -> anyhow::Result<()> {
         let path = self.groups.home().dotenv_file();
-        let own = Env::load(&path, [])?;
+        let own = Env::load(&path, &[], [])?;
         variables.retain(|(name, value)| {
             let set = own.get::<String>(name).ok().flatten();
             self.left

@@ -1,15 +1,15 @@
 //! Describes a turn as the store has it in the runner's terms.
 
-use anyhow::bail;
+use anyhow::ensure;
 use chrono_tz::Tz;
 use creel_protocol::{
-    AgentJob, Briefing, ChatMessage, Enclosures, Errand, Job, Model, ScriptJob, Turn, sandbox::GATEWAY_ADDRESS,
-    text::clip,
+    AgentJob, Api, Briefing, ChatMessage, Enclosures, Engine, Errand, Job, Model, ScriptJob, Turn,
+    sandbox::GATEWAY_ADDRESS, text::clip,
 };
 
 use super::{Parts, kit};
 use crate::{
-    config::{GroupSettings, HOW_TO_CONNECT, Library, Settings},
+    config::{GroupSettings, Library, ModelChoice, Settings},
     names::GroupName,
     store::{InputKind, OpenTurn, TurnInput},
     workflow,
@@ -43,22 +43,26 @@ fn script(parts: &Parts, command: &str, stdin: &str) -> ScriptJob {
 fn agent_job(parts: &Parts, turn: &OpenTurn) -> anyhow::Result<AgentJob> {
     let (settings, name) = (&parts.settings, &turn.conversation.group);
     let group = parts.groups.load(name)?.settings;
-    let Some((provider, model)) = settings.provider_of(&group).zip(settings.model_of(&group)) else {
-        bail!(group.wanted_api().map_or(HOW_TO_CONNECT.into(), |api| format!(
-            "This group needs the provider {api}, and .env has no key or base URL for it."
-        )))
+    let tuning = turn.tuning.clone().unwrap_or_default();
+    let engine = tuning.engine.unwrap_or(group.engine);
+    let own_model = turn.teammate.as_ref().and_then(|mate| mate.model.as_deref()).or(tuning.model.as_deref());
+    let model = match own_model {
+        Some(written) => settings.providers.choose(&group, written)?,
+        None => settings.providers.model_of(&group)?,
     };
+    check_engine(engine, model)?;
+    // A fallback that cannot be called is reported among the group's problems, and must not stop the main model.
+    let fallback = settings.providers.fallback_of(&group).ok().flatten().filter(|fallback| *fallback != model);
     let [global_instructions, mut group_instructions] = parts.groups.instructions(name)?;
     let Library { skills, mut rules, .. } = Library::of(parts.groups.home(), name);
     group_instructions
         .extend(rules.extract_if(.., |rule| rule.globs.is_empty()).map(|rule| format!("\n\n{}", rule.text)));
-    let (kit, mut host_tools) = kit::equip(parts, &group, turn, rules)?;
+    let (kit, mut host_tools) = kit::equip(parts, &group, model, turn, rules)?;
     let (mut facts, workflows) = (facts(settings, name, &group), workflows(parts, name));
     host_tools.retain(|spec| {
         !workflows.is_empty() || !["run_workflow", "show_run", "cancel_run"].contains(&spec.name.as_str())
     });
     facts.extend(workflows);
-    let tuning = turn.tuning.clone().unwrap_or_default();
     facts.extend(
         kit.read_only
             .then(|| "You can only read until the chat approves a plan. For anything more, call propose_plan.".into()),
@@ -67,26 +71,19 @@ fn agent_job(parts: &Parts, turn: &OpenTurn) -> anyhow::Result<AgentJob> {
         format!("You work as \"{}\" for another agent, your lead. The text that ends your turn goes to it, and not to the chat.\n{}", mate.name, mate.instructions)
     });
     Ok(AgentJob {
-        engine: tuning.engine.unwrap_or(group.engine),
+        engine,
         errand: match turn.inputs[..] {
             [TurnInput { kind: InputKind::Compact, .. }] => Errand::Compact,
             [TurnInput { kind: InputKind::Close, .. }] => Errand::Close,
             _ => Errand::Answer,
         },
         model: Model {
-            api: provider.api,
-            name: turn
-                .teammate
-                .as_ref()
-                .and_then(|mate| mate.model.as_deref())
-                .or(tuning.model.as_deref())
-                .unwrap_or(model)
-                .into(),
-            fallback: group.fallback_model.clone(),
-            effort: group.effort.map(|effort| effort.to_string()),
-            max_output_tokens: settings.max_output_tokens,
-            context_tokens: group.context_tokens.map_or(settings.context_tokens, std::num::NonZero::get),
+            fallback: fallback
+                .filter(|fallback| fallback.provider.name == model.provider.name)
+                .map(|fallback| fallback.name.into()),
+            ..describe_model(settings, &group, model)
         },
+        fallback: fallback.map(|fallback| describe_model(settings, &group, fallback)),
         max_steps: settings.max_steps,
         briefing: Briefing {
             assistant_name: settings.assistant_name.clone(),
@@ -103,6 +100,34 @@ fn agent_job(parts: &Parts, turn: &OpenTurn) -> anyhow::Result<AgentJob> {
         today: chrono::Utc::now().with_timezone(&settings.zone).date_naive().to_string(),
         messages: chat_messages(&turn.inputs, settings.zone),
     })
+}
+
+fn describe_model(settings: &Settings, group: &GroupSettings, model: ModelChoice<'_>) -> Model {
+    Model {
+        api: model.provider.api(),
+        protocol: Some(model.provider.protocol),
+        provider: Some(model.provider.name.to_string()),
+        name: model.name.into(),
+        fallback: None,
+        effort: group.effort.map(|effort| effort.to_string()),
+        max_output_tokens: settings.max_output_tokens,
+        context_tokens: settings.context_of(group, model),
+    }
+}
+
+/// Each vendor's engine speaks only its own API.
+fn check_engine(engine: Engine, model: ModelChoice<'_>) -> anyhow::Result<()> {
+    let fits = match engine {
+        Engine::Native => true,
+        Engine::ClaudeCode => model.provider.api() == Api::Anthropic,
+        Engine::Codex => model.provider.api() == Api::OpenAi,
+    };
+    let provider = &model.provider.name;
+    ensure!(
+        fits,
+        "This group's engine cannot speak the API of {provider}. Choose another model, or the native engine."
+    );
+    Ok(())
 }
 
 /// A sentence for each that the group's agent may start.

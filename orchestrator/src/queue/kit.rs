@@ -5,7 +5,8 @@ use creel_protocol::{CHANGING_TOOLS, Engine, Kit, READING_TOOLS, Rule, Search, T
 
 use super::Parts;
 use crate::{
-    config::GroupSettings,
+    config::{GroupSettings, ModelChoice},
+    gateway,
     names::nearest,
     store::{OpenTurn, TurnInput},
 };
@@ -29,6 +30,7 @@ const FOR_PLANNING: [&str; 11] = [
 pub fn equip(
     parts: &Parts,
     group: &GroupSettings,
+    model: ModelChoice<'_>,
     turn: &OpenTurn,
     rules: Vec<Rule>,
 ) -> anyhow::Result<(Kit, Vec<ToolSpec>)> {
@@ -67,5 +69,6 @@ pub fn equip(
         .into_iter()
         .find_map(|(name, service)| Some(Search { service: name.to_string(), engine: service.search? }));
     let mcp = group.mcp.iter().map(|(name, server)| (name.to_string(), server.0.clone())).collect();
-    Ok((Kit { disabled: group.disabled_tools.clone(), read_only, search, rules, mcp }, host_tools))
+    let provider_search = gateway::can_search(group, model);
+    Ok((Kit { disabled: group.disabled_tools.clone(), read_only, search, provider_search, rules, mcp }, host_tools))
 }

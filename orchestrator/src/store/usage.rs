@@ -21,10 +21,18 @@ pub struct Tokens {
     pub cache_write: u32,
 }
 
+impl Tokens {
+    /// The size of the request, whether or not it was cached.
+    pub fn all_input(self) -> u64 {
+        u64::from(self.input) + u64::from(self.cache_read) + u64::from(self.cache_write)
+    }
+}
+
 #[derive(Clone, Copy, Debug)]
 pub struct Charge {
     pub tokens: Tokens,
-    pub money: Money,
+    /// `None` if the model has no price.
+    pub money: Option<Money>,
     /// Whether the figures are the API's own.
     pub metered: bool,
 }
@@ -37,12 +45,34 @@ pub struct Spent {
     pub calls: u64,
     pub tokens: u64,
     pub money: Money,
+    /// The calls to models that have no price. `money` leaves them out.
+    #[serde(default)]
+    pub unpriced_calls: u64,
 }
 
 impl Spent {
     pub(super) fn read(row: &Row<'_>) -> rusqlite::Result<Self> {
         let sum = |column| row.get::<_, Option<u64>>(column).map(Option::unwrap_or_default);
-        Ok(Self { calls: sum("calls")?, tokens: sum("tokens")?, money: Money(sum("money")?) })
+        Ok(Self {
+            calls: sum("calls")?,
+            tokens: sum("tokens")?,
+            money: Money(sum("money")?),
+            unpriced_calls: sum("unpriced")?,
+        })
+    }
+
+    /// Whether there were calls, and none had a price.
+    pub fn has_no_price(&self) -> bool {
+        self.calls > 0 && self.unpriced_calls == self.calls
+    }
+
+    /// The cost in few letters, for a table. A plus sign says that some calls are left out.
+    pub fn cost(&self) -> String {
+        match self.unpriced_calls {
+            0 => self.money.to_string(),
+            _ if self.has_no_price() => "no price".into(),
+            _ => format!("{}+", self.money),
+        }
     }
 }
 
@@ -55,8 +85,7 @@ pub struct DayUsage {
 }
 
 /// Sums rows of `usage` into the columns of a [`Spent`].
-pub(super) const SUMS: &str =
-    "count(*) AS calls, sum(input + output + cache_read + cache_write) AS tokens, sum(money) AS money";
+pub(super) const SUMS: &str = "count(*) AS calls, sum(input + output + cache_read + cache_write) AS tokens, sum(money) AS money, sum(unpriced) AS unpriced";
 
 impl Db {
     /// By the calls that have ended: the group's, or everyone's.
@@ -98,7 +127,7 @@ impl Db {
         let owner = turn.map(|turn| self.conversation_of_open(turn)).transpose()?.flatten();
         let turn = turn.filter(|_| owner.is_some_and(|conversation| conversation.group == *group));
         self.execute(
-            "INSERT INTO usage VALUES (NULL, ?, ?, ?, ?, ?, 'reserved', ?, ?, 0, 0, ?)",
+            "INSERT INTO usage VALUES (NULL, ?, ?, ?, ?, ?, 'reserved', ?, ?, 0, 0, ?, ?)",
             params![
                 Sql(group),
                 turn.as_ref().map(Sql),
@@ -107,7 +136,8 @@ impl Db {
                 Sql(&day),
                 most.tokens.input,
                 most.tokens.output,
-                most.money.0
+                most.money.unwrap_or_default().0,
+                most.money.is_none(),
             ],
         )?;
         Ok(CallId(self.connection.last_insert_rowid()))
@@ -118,12 +148,18 @@ impl Db {
         let Some(Charge { tokens, money, metered }) = charge else {
             return self.execute("DELETE FROM usage WHERE id = ?", [call.0]).map(drop);
         };
+        let money = money.unwrap_or_default();
         self.execute(
             "UPDATE usage SET state = iif(?, 'metered', 'estimated'), input = ?, output = ?, cache_read = ?, cache_write = ?, money = ?
              WHERE id = ? AND state = 'reserved'",
             params![metered, tokens.input, tokens.output, tokens.cache_read, tokens.cache_write, money.0, call.0],
         )
         .map(drop)
+    }
+
+    /// Whether this home predates the built-in prices and has not been told of them. It is true only once.
+    pub fn take_price_announcement(&self) -> anyhow::Result<bool> {
+        Ok(self.execute("DELETE FROM about WHERE key = 'announce-prices'", [])? > 0)
     }
 
     /// Calls that an earlier orchestrator left under way cost what was reserved for them.

@@ -96,7 +96,7 @@ pub async fn overview(State(web): State<Web>) -> Page {
         groups.truncate(at_work.len().min(PAGE as usize));
         let budget = settings.budget.total();
         Ok(Overview {
-            has_model: settings.provider.is_some(),
+            has_model: settings.providers.default().is_some(),
             approvals: db.approvals()?,
             questions: db.open_questions()?,
             failing_tasks: db.failing_tasks()?,

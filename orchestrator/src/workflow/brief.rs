@@ -76,7 +76,7 @@ impl Graph {
                 Job::Script(format!("cd \"$STEP_DIR\" || exit\n{script}"))
             }
             (Stage::Work, ..) => {
-                (tuning.model, tuning.engine, handed) = (spec.model.clone(), spec.engine, spec.needs.clone());
+                (tuning.model, tuning.engine, handed) = (spec.written_model(), spec.engine, spec.needs.clone());
                 self.work(step, &path)
             }
             (Stage::Judge, ..) => {

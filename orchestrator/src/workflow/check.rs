@@ -187,7 +187,9 @@ fn surroundings(spec: &Spec, settings: &Settings, groups: &Groups) -> Vec<(Strin
             format!("define the service `{service}` in creel.toml, and list it in the `services` of `{name}`"),
         ));
     }
-    for model in spec.model.iter().filter(|model| !settings.models_of(&group).contains(&model.as_str())) {
+    if let Some(Err(missing)) = spec.provider.as_ref().map(|provider| settings.providers.require(provider)) {
+        found.push(("provider".into(), missing.to_string()));
+    } else if let Some(model) = spec.written_model().filter(|model| !settings.providers.allows(&group, model)) {
         found.push(("model".into(), format!("list {model} in the `models` of `{name}`")));
     }
     if spec.engine.is_some_and(|engine| engine != Engine::Native && engine != group.engine) {

@@ -7,8 +7,8 @@ use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use serde_json::{Map, Value};
 
 use crate::{
-    config::{Routes, Span},
-    names::{ChatId, GroupName, InputName, ServiceName, StepName, choice, nearest, serde_as_text},
+    config::{Routes, Span, written_model},
+    names::{ChatId, GroupName, InputName, ProviderName, ServiceName, StepName, choice, nearest, serde_as_text},
 };
 
 choice! {
@@ -31,6 +31,8 @@ pub struct Spec {
     #[serde(rename = "type")]
     pub kind: Option<String>,
     pub model: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub provider: Option<ProviderName>,
     pub engine: Option<Engine>,
     pub services: Vec<ServiceName>,
     pub chat: Option<ChatId>,
@@ -60,8 +62,17 @@ impl Spec {
         let Some(kind) = &self.kind else { return true };
         let Some(route) = routes.get(&kind.to_lowercase()) else { return false };
         self.group = self.group.take().or(route.group.clone());
-        self.model = self.model.take().or(route.model.clone());
+        // A model's name means something only at its provider, so the two are taken together.
+        if self.written_model().is_none() {
+            self.model.clone_from(&route.model);
+            self.provider.clone_from(&route.provider);
+        }
         true
+    }
+
+    /// The step's model and provider as one text, if it names either.
+    pub fn written_model(&self) -> Option<String> {
+        written_model(self.model.as_deref(), self.provider.as_ref())
     }
 }
 

@@ -1,29 +1,60 @@
 //! The rules and the stream of Anthropic's Messages API.
 
-use std::collections::HashSet;
+use std::{
+    collections::HashSet,
+    hash::{DefaultHasher, Hash, Hasher},
+};
 
 use serde_json::{Value, json};
 
-use super::{Events, INPUT_TOKENS, OUTPUT_TOKENS, Part, Reply, chat_messages, items, pieces, require, text_of};
+use super::{
+    Events, INPUT_TOKENS, OUTPUT_TOKENS, Part, Reply, Stop, Vendor, chat_messages, items, pieces, require, text_of,
+};
 
 const THOUGHT: &str = "Let me think.";
-const SIGNATURE: &str = "c2lnbmVk";
+pub const SIGNATURE: &str = "c2lnbmVk";
 const FIELDS: &str =
     "model max_tokens stream cache_control tools system messages thinking output_config context_management metadata";
 
-pub fn check(body: &Value) -> Result<(String, Vec<Part>), String> {
+/// The signature of the thinking in the message at `index`.
+pub fn signature(body: &Value, index: usize, vendor: Vendor) -> String {
+    if vendor != Vendor::Claude {
+        return SIGNATURE.into();
+    }
+    let mut hasher = DefaultHasher::new();
+    (text_of(&body["system"]), &body["tools"], &items(&body["messages"])[..index]).hash(&mut hasher);
+    format!("{SIGNATURE}{:x}", hasher.finish())
+}
+
+fn check_signatures(body: &Value, vendor: Vendor) -> Result<(), String> {
+    for (index, message) in items(&body["messages"]).iter().enumerate() {
+        for block in items(&message["content"]).iter().filter(|block| block["type"] == "thinking") {
+            require(block["signature"] == signature(body, index, vendor), "Invalid `signature` in `thinking` block")?;
+        }
+    }
+    Ok(())
+}
+
+/// After a paused reply, a request may end with that reply.
+pub fn check(body: &Value, vendor: Vendor, paused: bool) -> Result<(String, Vec<Part>), String> {
     require(body["model"].is_string() && body["max_tokens"].is_u64(), "model, max_tokens: Field required")?;
     require(
         body.as_object().unwrap().keys().all(|key| FIELDS.split(' ').any(|field| field == key)),
         "Extra inputs are not permitted",
     )?;
     require(
-        items(&body["tools"]).iter().all(|tool| tool["input_schema"]["type"] == "object"),
+        items(&body["tools"])
+            .iter()
+            .all(|tool| tool["input_schema"]["type"] == "object" || tool["type"] == "web_search_20250305"),
         "input_schema: must be an object",
     )?;
     let messages: Vec<_> = items(&body["messages"]).iter().filter(|message| message["role"] != "system").collect();
     require(messages.first().is_some_and(|first| first["role"] == "user"), "the first message must use the user role")?;
-    require(messages.last().is_some_and(|last| last["role"] == "user"), "This model does not support prefill")?;
+    require(
+        paused || messages.last().is_some_and(|last| last["role"] == "user"),
+        "This model does not support prefill",
+    )?;
+    check_signatures(body, vendor)?;
     items(&body["system"]).iter().try_for_each(check_block)?;
 
     let (mut history, mut open, mut ids) = (Vec::new(), Vec::new(), HashSet::new());
@@ -70,10 +101,7 @@ fn check_block(block: &Value) -> Result<(), String> {
             block["text"].as_str().is_some_and(|text| !text.trim().is_empty()),
             "text content blocks must be non-empty",
         ),
-        "thinking" => require(
-            block["thinking"] == THOUGHT && block["signature"] == SIGNATURE,
-            "Invalid `signature` in `thinking` block",
-        ),
+        "thinking" => require(block["thinking"] == THOUGHT, "Invalid `signature` in `thinking` block"),
         "tool_use" => require(
             block["input"].is_object() && block["id"].as_str().is_some_and(|id| id.chars().all(id_character)),
             "tool_use: invalid id or input",
@@ -87,7 +115,7 @@ fn check_block(block: &Value) -> Result<(), String> {
     }
 }
 
-pub fn events(reply: &Reply, serial: usize) -> Events {
+pub fn events(reply: &Reply, serial: usize, signature: &str) -> Events {
     let event = |data: Value| format!("event: {}\ndata: {data}\n\n", data["type"].as_str().unwrap());
     let block = |index: usize, start: Value, deltas: Vec<Value>| {
         let deltas =
@@ -100,7 +128,7 @@ pub fn events(reply: &Reply, serial: usize) -> Events {
     let mut first = vec![event(json!({"type": "message_start", "message": message}))];
     let thinking = vec![
         json!({"type": "thinking_delta", "thinking": THOUGHT}),
-        json!({"type": "signature_delta", "signature": SIGNATURE}),
+        json!({"type": "signature_delta", "signature": signature}),
     ];
     first.extend(block(0, json!({"type": "thinking", "thinking": "", "signature": ""}), thinking));
     first.push(event(json!({"type": "ping"})));
@@ -115,10 +143,30 @@ pub fn events(reply: &Reply, serial: usize) -> Events {
             .map(|piece| json!({"type": "input_json_delta", "partial_json": piece}));
         rest.extend(block(index + 2, start, input.collect()));
     }
-    let stop_reason = if reply.calls.is_empty() { "end_turn" } else { "tool_use" };
+    let stop_reason = match reply.stop {
+        Stop::Finished if reply.calls.is_empty() => "end_turn",
+        Stop::Finished => "tool_use",
+        Stop::Refusal => "refusal",
+        Stop::Pause => "pause_turn",
+        Stop::OutputLimit => "max_tokens",
+        Stop::ContextFull => "model_context_window_exceeded",
+    };
     rest.push(event(json!({"type": "message_delta", "delta": {"stop_reason": stop_reason}, "usage": {"output_tokens": OUTPUT_TOKENS}})));
     rest.push(event(json!({"type": "message_stop"})));
     (first, rest)
+}
+
+/// The reply to a call with the provider's search tool, which is not streamed.
+pub fn search_result(reply: &Reply) -> Value {
+    let page = |kind: &str| json!({"type": kind, "url": super::FOUND_URL, "title": "Otters"});
+    json!({
+        "content": [
+            {"type": "server_tool_use", "id": "srvtoolu_1", "name": "web_search", "input": {"query": "otters"}},
+            {"type": "web_search_tool_result", "tool_use_id": "srvtoolu_1", "content": [page("web_search_result")]},
+            {"type": "text", "text": reply.text, "citations": [page("web_search_result_location")]},
+        ],
+        "usage": {"input_tokens": INPUT_TOKENS, "output_tokens": OUTPUT_TOKENS, "server_tool_use": {"web_search_requests": 2}},
+    })
 }
 
 #[cfg(test)]
@@ -130,7 +178,9 @@ mod tests {
         let user = |content: Value| json!({"role": "user", "content": content});
         let call = json!({"role": "assistant", "content": [{"type": "tool_use", "id": "a", "name": "x", "input": {}}]});
         let result = user(json!([{"type": "tool_result", "tool_use_id": "a", "content": "ok"}]));
-        let valid = |messages: Value| check(&json!({"model": "m", "max_tokens": 1, "messages": messages})).is_ok();
+        let valid = |messages: Value| {
+            check(&json!({"model": "m", "max_tokens": 1, "messages": messages}), Vendor::Plain, false).is_ok()
+        };
         assert!(valid(json!([user("hi".into()), call, result])));
         assert!(!valid(json!([user("hi".into()), call, user("hi".into())])));
         assert!(!valid(json!([result])));

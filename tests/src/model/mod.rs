@@ -3,10 +3,14 @@
 mod anthropic;
 mod openai;
 mod responses;
+mod vendors;
 
 use std::{
     convert::Infallible,
-    sync::{Arc, Mutex},
+    sync::{
+        Arc, Mutex,
+        atomic::{AtomicBool, Ordering},
+    },
     time::Instant,
 };
 
@@ -16,17 +20,21 @@ use axum::{
     extract::State,
     http::{HeaderMap, StatusCode, Uri},
     response::{IntoResponse, Response},
-    routing::post,
+    routing::{get, post},
 };
 use futures_util::{StreamExt, stream};
 use serde_json::{Value, json};
 use tokio::sync::watch;
+
+pub use self::{responses::ENCRYPTED_REASONING, vendors::Vendor};
 
 /// Made up. It doubles as the canary that must never be seen in a sandbox or a log.
 pub const KEY: &str = "sk-canary-7f3a9c1e5b";
 /// What every reply reports.
 pub const INPUT_TOKENS: u64 = 100;
 pub const OUTPUT_TOKENS: u64 = 20;
+/// The page that the provider's search tool finds.
+pub const FOUND_URL: &str = "https://otters.example/float";
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Api {
@@ -109,8 +117,20 @@ impl Gate {
     }
 }
 
+/// Why a reply ends.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub enum Stop {
+    #[default]
+    Finished,
+    Refusal,
+    Pause,
+    OutputLimit,
+    ContextFull,
+}
+
 #[derive(Clone, Default)]
 pub struct Reply {
+    pub stop: Stop,
     pub text: String,
     pub calls: Vec<(String, Value)>,
     /// A status, a message and a `Retry-After`, in place of a stream.
@@ -132,6 +152,10 @@ impl Reply {
 
     pub fn error(status: u16, message: &str, retry_after: Option<u32>) -> Self {
         Self { error: Some((status, message.into(), retry_after)), ..Self::default() }
+    }
+
+    pub fn ending(self, stop: Stop) -> Self {
+        Self { stop, ..self }
     }
 
     pub fn held(self, gate: &Gate) -> Self {
@@ -166,11 +190,36 @@ pub struct Model {
     seen: Arc<Mutex<Vec<Seen>>>,
     /// Whether to keep every request. A long run does not.
     records: bool,
+    vendor: Vendor,
+    /// The names that it lists. With none, it has no such route.
+    listed: Arc<Mutex<Vec<String>>>,
+    /// Why it turned down each request that broke a rule.
+    rejections: Arc<Mutex<Vec<String>>>,
+    /// Whether its last reply was paused, so that the next request may end with that reply.
+    paused: Arc<AtomicBool>,
 }
 
 impl Model {
+    fn new(api: Api, brain: impl Fn(&Seen) -> Reply + Send + Sync + 'static) -> Self {
+        Self {
+            api,
+            url: String::new(),
+            brain: Arc::new(brain),
+            seen: Arc::default(),
+            records: true,
+            vendor: Vendor::Plain,
+            listed: Arc::default(),
+            rejections: Arc::default(),
+            paused: Arc::default(),
+        }
+    }
+
     pub async fn start(api: Api, brain: impl Fn(&Seen) -> Reply + Send + Sync + 'static) -> Self {
-        Self { api, url: String::new(), brain: Arc::new(brain), seen: Arc::default(), records: true }.listen().await
+        Self::new(api, brain).listen().await
+    }
+
+    pub async fn of(vendor: Vendor, brain: impl Fn(&Seen) -> Reply + Send + Sync + 'static) -> Self {
+        Self { vendor, ..Self::new(vendor.api(), brain) }.listen().await
     }
 
     pub async fn obedient() -> Self {
@@ -178,20 +227,27 @@ impl Model {
     }
 
     pub async fn forgetful(brain: impl Fn(&Seen) -> Reply + Send + Sync + 'static) -> Self {
-        Self { api: Api::Anthropic, url: String::new(), brain: Arc::new(brain), seen: Arc::default(), records: false }
-            .listen()
-            .await
+        Self { records: false, ..Self::new(Api::Anthropic, brain) }.listen().await
+    }
+
+    pub fn listing(self, names: &[&str]) -> Self {
+        self.listed.lock().unwrap().extend(names.iter().map(|name| name.to_string()));
+        self
     }
 
     /// For the benchmark, whose cores it shares: it checks nothing, and echoes the last message.
     pub async fn instant() -> Self {
         let echo = async |raw: String| {
             let last = raw.rsplit_once("</message>").and_then(|(rest, _)| rest.rsplit_once("\\\">"));
-            let (first, rest) = anthropic::events(&Reply::text(format!("echo: {}", last.unwrap_or_default().1)), 0);
+            let (first, rest) = anthropic::events(
+                &Reply::text(format!("echo: {}", last.unwrap_or_default().1)),
+                0,
+                anthropic::SIGNATURE,
+            );
             ([("content-type", "text/event-stream")], [first, rest].concat().concat())
         };
         let url = crate::listen(Router::new().route("/v1/messages", post(echo))).await;
-        Self { api: Api::Anthropic, url, brain: Arc::new(obey), seen: Arc::default(), records: false }
+        Self { url, records: false, ..Self::new(Api::Anthropic, obey) }
     }
 
     async fn listen(self) -> Self {
@@ -201,11 +257,26 @@ impl Model {
                 Router::new().route("/v1/chat/completions", post(answer)).route(responses::PATH, post(answer))
             }
         };
+        let routes = routes.route("/v1/models", get(list_models)).route("/api/ps", get(loaded_models));
         Self { url: crate::listen(routes.with_state(self.clone())).await, ..self }
     }
 
     pub fn seen(&self) -> Vec<Seen> {
         self.seen.lock().unwrap().clone()
+    }
+
+    pub fn rejections(&self) -> Vec<String> {
+        self.rejections.lock().unwrap().clone()
+    }
+
+    /// The error for a request that does not carry the key.
+    fn refuse_key(&self, headers: &HeaderMap) -> Option<Response> {
+        let header = |name| headers.get(name).and_then(|value| value.to_str().ok()).unwrap_or_default();
+        let key = match self.api {
+            Api::Anthropic if header("authorization").is_empty() => header("x-api-key"),
+            _ => header("authorization").strip_prefix("Bearer ").unwrap_or_default(),
+        };
+        (key != KEY).then(|| error(401, &format!("Incorrect API key provided: {key}"), None))
     }
 
     pub async fn asked(&self, times: usize) {
@@ -216,34 +287,60 @@ impl Model {
 /// A stream's events: those up to the end of the text, and the rest.
 type Events = (Vec<String>, Vec<String>);
 
+async fn list_models(State(model): State<Model>, headers: HeaderMap) -> Response {
+    let listed: Vec<Value> = model.listed.lock().unwrap().iter().map(|name| json!({"id": name})).collect();
+    if listed.is_empty() {
+        return StatusCode::NOT_FOUND.into_response();
+    }
+    model.refuse_key(&headers).unwrap_or_else(|| Json(json!({"data": listed})).into_response())
+}
+
+/// Ollama's own route.
+async fn loaded_models(State(model): State<Model>) -> Response {
+    let Vendor::Ollama { context } = model.vendor else { return StatusCode::NOT_FOUND.into_response() };
+    let listed = model.listed.lock().unwrap();
+    let loaded: Vec<Value> = listed.iter().map(|name| json!({"name": name, "context_length": context})).collect();
+    Json(json!({"models": loaded})).into_response()
+}
+
 async fn answer(State(model): State<Model>, uri: Uri, headers: HeaderMap, raw: String) -> Response {
-    let header = |name| headers.get(name).and_then(|value| value.to_str().ok()).unwrap_or_default();
-    let key = match model.api {
-        Api::Anthropic if header("authorization").is_empty() => header("x-api-key"),
-        _ => header("authorization").strip_prefix("Bearer ").unwrap_or_default(),
-    };
-    if key != KEY {
-        return error(401, &format!("Incorrect API key provided: {key}"), None);
+    if let Some(refusal) = model.refuse_key(&headers) {
+        return refusal;
     }
     let body: Value = serde_json::from_str(&raw).unwrap_or_default();
     let checked = match model.api {
-        Api::Anthropic if header("anthropic-version").is_empty() => Err("anthropic-version: header is required".into()),
-        Api::Anthropic => anthropic::check(&body),
+        Api::Anthropic if !headers.contains_key("anthropic-version") => {
+            Err("anthropic-version: header is required".into())
+        }
+        Api::Anthropic => anthropic::check(&body, model.vendor, model.paused.load(Ordering::SeqCst)),
         Api::OpenAi if uri.path() == responses::PATH => responses::check(&body),
-        Api::OpenAi => openai::check(&body),
+        Api::OpenAi => model.vendor.check(&body).and_then(|()| openai::check(&body)),
     };
     let seen = match checked {
         Ok((system, history)) => Seen { at: Instant::now(), raw, body, system, history },
-        Err(fault) => return error(400, &fault, None),
+        Err(fault) => {
+            model.rejections.lock().unwrap().push(fault.clone());
+            return error(400, &fault, None);
+        }
     };
     let reply = (model.brain)(&seen);
+    model.paused.store(reply.stop == Stop::Pause, Ordering::SeqCst);
     let (first, rest) = match model.api {
-        Api::Anthropic => anthropic::events(&reply, seen.history.len()),
-        Api::OpenAi if uri.path() == responses::PATH => responses::events(&reply, seen.history.len()),
-        Api::OpenAi => openai::events(&reply, &seen),
+        Api::Anthropic => {
+            let signature = anthropic::signature(&seen.body, items(&seen.body["messages"]).len(), model.vendor);
+            anthropic::events(&reply, seen.history.len(), &signature)
+        }
+        Api::OpenAi if uri.path() == responses::PATH => responses::events(&reply, &seen),
+        Api::OpenAi => openai::events(&reply, &seen, model.vendor),
     };
+    let searches = seen.body["tools"][0]["type"].as_str().is_some_and(|kind| kind.starts_with("web_search"));
     if model.records {
         model.seen.lock().unwrap().push(seen);
+    }
+    match model.api {
+        Api::Anthropic if searches => return Json(anthropic::search_result(&reply)).into_response(),
+        Api::OpenAi if searches => return Json(responses::search_result(&reply)).into_response(),
+        _ => {}
     }
     let passed = async move |gate: Option<Gate>| {
         if let Some(gate) = gate {

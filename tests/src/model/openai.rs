@@ -3,13 +3,24 @@
 
 use serde_json::{Value, json};
 
-use super::{Events, INPUT_TOKENS, OUTPUT_TOKENS, Part, Reply, Seen, chat_messages, items, pieces, require, text_of};
+use super::{
+    Events, INPUT_TOKENS, OUTPUT_TOKENS, Part, Reply, Seen, Stop, Vendor, chat_messages, items, pieces, require,
+    text_of, vendors::GEMINI_SIGNATURE,
+};
 
 const OWN_ID: &str = "functions.call:";
+pub const USE_RESPONSES: &str = "Function tools with reasoning_effort are not supported for this model in /v1/chat/completions. \
+                                 To use function tools, use /v1/responses or set reasoning_effort to 'none'.";
 
 pub fn check(body: &Value) -> Result<(String, Vec<Part>), String> {
     let model = body["model"].as_str().ok_or("you must provide a model parameter")?;
     require(!model.starts_with("gpt-5") || body.get("max_tokens").is_none(), "Unsupported parameter: 'max_tokens'")?;
+    let is_one_of = |starts: &[&str]| starts.iter().any(|start| model.starts_with(start));
+    let reasons = match body["reasoning_effort"].as_str() {
+        Some(effort) => effort != "none" && is_one_of(&["gpt-5.4", "gpt-5.5", "gpt-5.6", "gpt-6"]),
+        None => is_one_of(&["gpt-5.6", "gpt-6"]),
+    };
+    require(!reasons || body.get("tools").is_none(), USE_RESPONSES)?;
     require(
         items(&body["tools"]).iter().all(|tool| tool["function"]["parameters"]["type"] == "object"),
         "Invalid schema for function",
@@ -60,7 +71,7 @@ pub fn check(body: &Value) -> Result<(String, Vec<Part>), String> {
     Ok((system, history))
 }
 
-pub fn events(reply: &Reply, seen: &Seen) -> Events {
+pub fn events(reply: &Reply, seen: &Seen, vendor: Vendor) -> Events {
     let chunk = |delta: Value, finish_reason: Option<&str>| {
         format!(
             "data: {}\n\n",
@@ -69,25 +80,42 @@ pub fn events(reply: &Reply, seen: &Seen) -> Events {
     };
     let mut first =
         vec![": keep-alive\n\n".into(), chunk(json!({"role": "assistant", "content": "", "refusal": null}), None)];
-    first.extend(
-        pieces("Let me think.")
-            .into_iter()
-            .map(|piece| chunk(json!({"content": null, "reasoning_content": piece}), None)),
-    );
-    first.extend(pieces(&reply.text).into_iter().map(|piece| chunk(json!({"content": piece}), None)));
+    let thinking = |piece: &str| match vendor {
+        Vendor::Mistral => json!({"content": [{"type": "thinking", "thinking": [{"type": "text", "text": piece}]}]}),
+        Vendor::Gemini => json!({}),
+        _ => json!({"content": null, "reasoning_content": piece}),
+    };
+    let words = |piece: &str| match vendor {
+        Vendor::Mistral => json!({"content": [{"type": "text", "text": piece}]}),
+        _ => json!({"content": piece}),
+    };
+    first.extend(pieces("Let me think.").iter().map(|piece| chunk(thinking(piece), None)));
+    first.extend(pieces(&reply.text).iter().map(|piece| chunk(words(piece), None)));
 
     let mut rest = Vec::new();
     for (number, (name, arguments)) in reply.calls.iter().enumerate() {
-        let id = format!("{OWN_ID}{}.{number}", seen.history.len());
-        let start = json!({"index": 0, "id": id, "type": "function", "function": {"name": name, "arguments": ""}});
+        let id = match vendor {
+            Vendor::Mistral | Vendor::Gemini => format!("V{:04}{number:04}", seen.history.len()),
+            _ => format!("{OWN_ID}{}.{number}", seen.history.len()),
+        };
+        let mut start = json!({"index": 0, "id": id, "type": "function", "function": {"name": name, "arguments": ""}});
+        if vendor == Vendor::Gemini && number == 0 {
+            start["extra_content"] = json!({"google": {"thought_signature": GEMINI_SIGNATURE}});
+        }
         let more = pieces(&arguments.to_string())
             .into_iter()
             .map(|piece| json!({"index": 0, "function": {"arguments": piece}}));
         rest.extend([start].into_iter().chain(more).map(|call| chunk(json!({"tool_calls": [call]}), None)));
     }
-    rest.push(chunk(json!({}), Some("stop")));
-    if seen.body["stream_options"]["include_usage"] == true {
+    let finish_reason = match reply.stop {
+        Stop::Refusal => "content_filter",
+        Stop::OutputLimit | Stop::ContextFull => "length",
+        Stop::Finished | Stop::Pause => "stop",
+    };
+    rest.push(chunk(json!({}), Some(finish_reason)));
+    if seen.body["stream_options"]["include_usage"] == true || vendor == Vendor::Mistral {
         let usage = json!({"prompt_tokens": INPUT_TOKENS, "completion_tokens": OUTPUT_TOKENS, "prompt_tokens_details": {"cached_tokens": 50}});
+        let usage = vendor.usage(&seen.body).unwrap_or(usage);
         rest.push(format!("data: {}\n\n", json!({"choices": [], "usage": usage})));
     }
     rest.push("data: [DONE]\n\n".into());

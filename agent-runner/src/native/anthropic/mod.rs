@@ -4,8 +4,8 @@ mod request;
 
 use std::collections::BTreeMap;
 
-use creel_protocol::Api;
-pub use request::request;
+use creel_protocol::Protocol;
+pub use request::body;
 use serde::Deserialize;
 use serde_json::{Map, Value};
 
@@ -134,10 +134,11 @@ impl Assembler for Message {
         let stop = match self.stop_reason.as_deref() {
             Some("pause_turn") => Stop::Paused,
             Some("refusal") => Stop::Refused,
-            Some("max_tokens" | "model_context_window_exceeded") => Stop::OutputLimit,
+            Some("max_tokens") => Stop::OutputLimit,
+            Some("model_context_window_exceeded") => return Err(Fault::Full { said: String::new() }),
             _ => Stop::Finished,
         };
-        Ok(Reply { text, calls, stop, api: Api::Anthropic, raw: raw.into() })
+        Ok(Reply { text, calls, stop, api: Protocol::Messages, model: None, raw: raw.into() })
     }
 }
 

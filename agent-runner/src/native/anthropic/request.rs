@@ -1,23 +1,24 @@
 //! A request in the form of the Messages API. It borrows the history, which is sent whole at every step.
 
-use creel_protocol::{Api, Model, Schema};
+use creel_protocol::{Model, Protocol, Schema};
 use serde::Serialize;
 use serde_json::Value;
 
 use crate::{
-    native::client::Prompt,
+    native::request::Request,
     transcript::{Entry, Image, Step},
 };
 
 #[derive(Serialize)]
-struct Request<'a> {
+struct Body<'a> {
     #[serde(skip_serializing_if = "Option::is_none")]
     output_config: Option<OutputConfig<'a>>,
     model: &'a str,
     max_tokens: u32,
     stream: bool,
     /// Moves the cache's end along with the conversation, so no earlier byte changes.
-    cache_control: Cache,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    cache_control: Option<Cache>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     tools: Vec<Tool<'a>>,
     system: Vec<Block<'a>>,
@@ -29,7 +30,7 @@ struct OutputConfig<'a> {
     effort: &'a str,
 }
 
-#[derive(Serialize)]
+#[derive(Clone, Copy, Serialize)]
 #[serde(tag = "type", rename_all = "snake_case")]
 enum Cache {
     Ephemeral,
@@ -86,24 +87,25 @@ enum Source<'a> {
     Base64 { media_type: &'a str, data: &'a str },
 }
 
-pub fn request<'a>(model: &'a Model, prompt: &'a Prompt<'_>) -> impl Serialize {
-    let mut system = vec![Block::Text { text: &prompt.system.instructions, cache_control: Some(Cache::Ephemeral) }];
-    system.extend(prompt.system.memory.as_deref().map(text));
-    let tools = prompt.tools.iter();
+pub fn body<'a>(request: &'a Request<'_>) -> impl Serialize {
+    let cache_control = (!request.omit.hints).then_some(Cache::Ephemeral);
+    let mut system = vec![Block::Text { text: request.instructions, cache_control }];
+    system.extend(request.memory.map(text));
+    let tools = request.tools.iter();
     let tools = tools.map(|tool| Tool { name: &tool.name, description: &tool.description, input_schema: &tool.schema });
-    Request {
-        output_config: model.effort.as_deref().map(|effort| OutputConfig { effort }),
-        model: &model.name,
-        max_tokens: model.max_output_tokens,
+    Body {
+        output_config: request.effort().map(|effort| OutputConfig { effort }),
+        model: &request.model.name,
+        max_tokens: request.output_tokens(),
         stream: true,
-        cache_control: Cache::Ephemeral,
+        cache_control,
         tools: tools.collect(),
         system,
-        messages: messages(&prompt.history),
+        messages: messages(&request.history, request.model),
     }
 }
 
-fn messages<'a>(history: &'a [Entry<'_>]) -> Vec<Message<'a>> {
+fn messages<'a>(history: &'a [Entry<'_>], model: &Model) -> Vec<Message<'a>> {
     let mut messages: Vec<Message<'a>> = Vec::new();
     let mut add = |role, content: Vec<Block<'a>>| match messages.last_mut() {
         Some(last) if last.role == role => last.content.extend(content),
@@ -115,8 +117,9 @@ fn messages<'a>(history: &'a [Entry<'_>]) -> Vec<Message<'a>> {
             Entry::User(said) => add(Role::User, vec![text(said)]),
             Entry::Image(shown) => add(Role::User, vec![image(shown)]),
             Entry::Step(step) => {
-                add(Role::Assistant, reply(step));
-                add(Role::User, results(step));
+                let raw = step.raw_for(Protocol::Messages, model);
+                add(Role::Assistant, reply(step, raw));
+                add(Role::User, results(step, raw));
             }
         }
     }
@@ -131,22 +134,22 @@ fn image(image: &Image) -> Block<'_> {
     Block::Image { source: Source::Base64 { media_type: &image.media_type, data: &image.base64 } }
 }
 
-fn reply<'a>(step: &Step<'a>) -> Vec<Block<'a>> {
-    if let Some(Value::Array(blocks)) = step.raw_for(Api::Anthropic) {
+fn reply<'a>(step: &Step<'a>, raw: Option<&'a Value>) -> Vec<Block<'a>> {
+    if let Some(Value::Array(blocks)) = raw {
         return blocks.iter().map(Block::AsItCame).collect();
     }
     let words = (!step.reply.text.trim().is_empty()).then(|| text(&step.reply.text));
     let calls = step.reply.calls.iter().enumerate().map(|(index, call)| Block::ToolUse {
-        id: step.call_id(Api::Anthropic, index),
+        id: step.call_id(raw, index),
         name: &call.name,
         input: call.valid_arguments(),
     });
     words.into_iter().chain(calls).collect()
 }
 
-fn results<'a>(step: &'a Step<'_>) -> Vec<Block<'a>> {
+fn results<'a>(step: &'a Step<'_>, raw: Option<&Value>) -> Vec<Block<'a>> {
     let blocks = step.results.iter().enumerate().map(|(index, result)| Block::ToolResult {
-        tool_use_id: step.call_id(Api::Anthropic, index),
+        tool_use_id: step.call_id(raw, index),
         content: [text(&result.text)].into_iter().chain(result.image.iter().map(image)).collect(),
         is_error: result.is_error,
     });

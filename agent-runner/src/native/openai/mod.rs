@@ -1,9 +1,10 @@
 //! OpenAI's Chat Completions and the servers that imitate it: a reply put together from its stream.
 
+mod dialect;
 mod request;
 
-use creel_protocol::Api;
-pub use request::request;
+use creel_protocol::{Protocol, text::tail};
+pub use request::body;
 use serde::Deserialize;
 use serde_json::{Map, Value, json};
 
@@ -43,10 +44,43 @@ struct Choice {
 
 #[derive(Deserialize)]
 struct Delta {
-    content: Option<String>,
+    content: Option<Content>,
     tool_calls: Option<Vec<CallDelta>>,
     #[serde(flatten)]
     other: Map<String, Value>,
+}
+
+#[derive(Deserialize)]
+#[serde(untagged)]
+enum Content {
+    Text(String),
+    /// Mistral's reasoning models send their thinking and their answer as parts of different types.
+    Parts(Vec<ContentPart>),
+}
+
+#[derive(Deserialize)]
+#[serde(tag = "type", rename_all = "snake_case")]
+enum ContentPart {
+    Text {
+        text: String,
+    },
+    #[serde(other)]
+    Other,
+}
+
+impl Content {
+    fn into_text(self) -> String {
+        match self {
+            Self::Text(text) => text,
+            Self::Parts(parts) => {
+                let texts = parts.into_iter().filter_map(|part| match part {
+                    ContentPart::Text { text } => Some(text),
+                    ContentPart::Other => None,
+                });
+                texts.collect()
+            }
+        }
+    }
 }
 
 #[derive(Deserialize)]
@@ -126,7 +160,7 @@ impl Assembler for Completion {
         let Some(delta) = choice.delta else { return Ok(String::new()) };
         delta.tool_calls.into_iter().flatten().for_each(|call| self.push_call(call));
         merge(&mut self.other, delta.other);
-        let text = delta.content.unwrap_or_default();
+        let text = delta.content.map(Content::into_text).unwrap_or_default();
         self.text.push_str(&text);
         Ok(text)
     }
@@ -137,6 +171,7 @@ impl Assembler for Completion {
             None if !self.done => return Err(Fault::cut_off()),
             Some("error") => return Err(Fault::cut_off()),
             Some("length") => Stop::OutputLimit,
+            Some("model_length" | "model_context_window_exceeded") => return Err(Fault::Full { said: String::new() }),
             Some("content_filter") => Stop::Refused,
             _ if refused => Stop::Refused,
             _ => Stop::Finished,
@@ -144,7 +179,7 @@ impl Assembler for Completion {
         let (mut calls, mut raw_calls) = (Vec::<Call>::new(), Vec::new());
         for partial in self.calls {
             let id = match partial.id.is_empty() || calls.iter().any(|call| call.id == partial.id) {
-                true => format!("call_{}", uuid::Uuid::new_v4().simple()),
+                true => tail(&uuid::Uuid::new_v4().simple().to_string(), 9).into(),
                 false => partial.id,
             };
             let call = Call { id, name: partial.name, arguments: Call::parse_arguments(&partial.arguments) };
@@ -152,7 +187,7 @@ impl Assembler for Completion {
             calls.push(call);
         }
         let raw = reply_value(self.other, &self.text, raw_calls);
-        Ok(Reply { text: self.text, calls, stop, api: Api::OpenAi, raw })
+        Ok(Reply { text: self.text, calls, stop, api: Protocol::Chat, model: None, raw })
     }
 }
 

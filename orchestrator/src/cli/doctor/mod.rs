@@ -1,5 +1,6 @@
 //! `creel doctor`: checks everything that Creel needs, and names the remedy for whatever fails.
 
+mod models;
 mod trial;
 
 use std::{os::unix::fs::MetadataExt, process::ExitCode, sync::Arc};
@@ -48,6 +49,14 @@ impl Report {
         self.checks.push(Check { name: name.into(), ok, detail, remedy: (!ok).then(|| remedy.into()) });
         ok
     }
+
+    /// Adds a check that passes, and still has a remedy.
+    fn warn(&mut self, name: &str, detail: String, remedy: String) {
+        if !self.json {
+            print(&format!("warn  {name}: {detail}\n      → {remedy}"));
+        }
+        self.checks.push(Check { name: name.into(), ok: true, detail, remedy: Some(remedy) });
+    }
 }
 
 pub async fn run(home: &Home, json: bool) -> anyhow::Result<ExitCode> {
@@ -69,6 +78,7 @@ pub async fn run(home: &Home, json: bool) -> anyhow::Result<ExitCode> {
         ) {
             trial::run(home, &mut report).await;
         }
+        models::check(home, &settings, &mut report).await?;
         check_channels(home, &settings, &mut report).await?;
     }
     report.add("file modes", check_modes(home), "Run `chmod go-rwx` on it.");

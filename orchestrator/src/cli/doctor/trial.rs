@@ -58,9 +58,9 @@ pub(super) async fn run(home: &Home, report: &mut Report) {
             "A rootless engine needs cgroup v2 with delegation. On a Raspberry Pi, boot with cgroup_enable=memory.",
         );
         let model = async {
-            let provider = remote.settings.provider.as_ref().context("none is connected")?;
+            let model = remote.settings.providers.default_model().context("none is connected")?;
             ask(&remote, "This is a test of the connection. Answer with one word, and use no tool.").await?;
-            Ok(format!("{} at {} answers", provider.model, provider.base_url))
+            Ok(format!("{model} answers"))
         };
         report.add("model", model.await, "Run `creel setup`, or mend the key, the base URL and CREEL_MODEL in .env.");
     }
