@@ -39,9 +39,11 @@ async fn every_tool_works(api: Api) {
     );
     assert!(model.seen()[1].history.contains(&Part::Image));
     assert_eq!(creel.read("groups/main/workspace/notes/a.txt"), "one\nzwölf\n");
+    // By the built-in prices of the two default models.
+    let cost = if api == Api::Anthropic { 0.00062 } else { 0.00175 };
     assert_eq!(
         creel.get("groups/main").await["today"],
-        json!({"calls": 2, "tokens": 2 * (INPUT_TOKENS + OUTPUT_TOKENS), "money": 0.0})
+        json!({"calls": 2, "tokens": 2 * (INPUT_TOKENS + OUTPUT_TOKENS), "money": cost})
     );
 }
 

@@ -53,7 +53,8 @@ async fn openais_reasoning_models_are_called_through_responses_and_get_their_rea
     assert_eq!(model.rejections(), [""; 0]);
 
     let today = &creel.get("status").await["today"];
-    assert_eq!((&today["tokens"], &today["unpriced_calls"]), (&json!(6 * 120), &json!(0)));
+    assert_eq!(today["tokens"], 6 * 120);
+    assert!(today["money"].as_f64().unwrap() > 0.0 && today["unpriced_calls"].is_null());
 }
 
 #[tokio::test]
@@ -163,10 +164,10 @@ async fn a_server_that_silently_cuts_the_conversation_is_named_once_and_fails_th
 async fn think_tags_stay_out_of_the_chat_the_summary_and_the_memory() {
     let brain = |seen: &Seen| match if seen.sums_up() { "sum" } else { seen.last_said() } {
         "sum" => Reply::text(
-            "<think>private <learned>\n- private\n</learned></think>Otters.<learned>\n- Likes otters\n</learned>",
+            "<think>scheming <learned>\n- scheming\n</learned></think>Otters.<learned>\n- Likes otters\n</learned>",
         ),
-        "pair" => Reply::text("<think>private</think>\n\nOne."),
-        "end" => Reply::text("private\n</think>\n\nTwo."),
+        "pair" => Reply::text("<think>scheming</think>\n\nOne."),
+        "end" => Reply::text("scheming\n</think>\n\nTwo."),
         _ => Reply::text("Write `</think>` last."),
     };
     let model = Model::start(Api::OpenAi, brain).await;
@@ -176,7 +177,7 @@ async fn think_tags_stay_out_of_the_chat_the_summary_and_the_memory() {
     }
     creel.ask("main", "/compact").await;
     creel.ask("main", "pair").await;
-    assert!(model.seen()[3..].iter().all(|seen| !seen.raw.contains("private")));
+    assert!(model.seen()[3..].iter().all(|seen| !seen.raw.contains("scheming")));
     assert_eq!(creel.read("groups/main/workspace/MEMORY.md"), "- Likes otters\n");
 }
 

@@ -43,7 +43,7 @@ async fn a_rejected_parameter_or_field_is_left_out_whatever_the_words_and_only_t
             Model::start(api, move |seen| if seen.raw.contains(culprit) { rejected() } else { obey(seen) }).await;
         let mut creel = Creel::started(Some(&model), &format!("model = '{name}'")).await;
         creel.write("groups/main/group.toml", "effort = 'low'");
-        assert_eq!(creel.ask("main", &bash("echo ran")).await, "ran", "{culprit}");
+        assert!(creel.ask("main", &bash("echo ran")).await.starts_with("ran"), "{culprit}");
 
         let asked = model.seen().len();
         assert_eq!(creel.ask("main", "next").await, "echo: next");

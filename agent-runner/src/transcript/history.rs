@@ -66,9 +66,8 @@ pub fn history_without_images<'a>(records: &[&'a Record], count: usize) -> Vec<E
         let shows_images = position >= images_from;
         match record {
             Record::Start(_) => history.start_turn(),
-            Record::Note(note)
-            | Record::Memory { note: Some(note), .. }
-            | Record::Workaround(Workaround { note: Some(note), .. }) => history.add_text(note),
+            Record::Note(note) | Record::Memory { note: Some(note), .. } => history.add_text(note),
+            Record::Workaround(Workaround { note: Some(note), .. }) => history.add_aside(note),
             Record::Input { text, images, .. } => history.add_input(text, images, shows_images),
             Record::Reply(reply) if reply.stop == Stop::Refused => history.remove_refused_turn(),
             Record::Reply(reply) => history.add_reply(reply, position, position >= raw_replies_from),
@@ -96,6 +95,17 @@ impl<'a> Builder<'a> {
 
     fn add_text(&mut self, text: &'a str) {
         self.entries.push(Entry::User(text.into()));
+    }
+
+    /// In the middle of a turn, a note joins the last result. As a message of its own it would read like a new request.
+    fn add_aside(&mut self, note: &'a str) {
+        if let Some(Entry::Step(step)) = self.entries.last_mut()
+            && let Some(result) = step.results.last_mut()
+        {
+            result.to_mut().text.extend(["\n", note]);
+        } else {
+            self.add_text(note);
+        }
     }
 
     fn add_input(&mut self, text: &'a str, images: &'a [Image], shows_images: bool) {

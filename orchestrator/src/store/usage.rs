@@ -46,8 +46,12 @@ pub struct Spent {
     pub tokens: u64,
     pub money: Money,
     /// The calls to models that have no price. `money` leaves them out.
-    #[serde(default)]
+    #[serde(default, skip_serializing_if = "is_zero")]
     pub unpriced_calls: u64,
+}
+
+fn is_zero(count: &u64) -> bool {
+    *count == 0
 }
 
 impl Spent {

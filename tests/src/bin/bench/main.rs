@@ -42,6 +42,8 @@ async fn main() {
 async fn started(model: &Model) -> Creel {
     let mut creel = Creel::new(Some(model));
     creel.program = dist().join("creel");
+    // Hundreds of calls at once would reserve more than the default budget.
+    creel.write("creel.toml", "[budget]\ngroup_money = 1e6\ntotal_money = 1e6");
     creel.set("CREEL_MAX_SANDBOXES", 300).start().await;
     creel.warm_up("main").await;
     creel
