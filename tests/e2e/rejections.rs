@@ -104,7 +104,7 @@ async fn when_nothing_works_the_providers_words_are_quoted_and_nothing_is_stored
     let creel = Creel::started(Some(&model), "").await;
     creel.ask("main", "first").await;
     assert_has!(creel.ask("main", "bad").await, "HTTP 400", ODD_WORDS);
-    assert!(model.seen().len() <= 13);
+    assert!(model.seen().len() <= 18);
     assert!(["workaround", "repair", "compacted"].iter().all(|record| !transcript(&creel).contains(record)));
     assert_eq!(creel.read("groups/main/workspace/MEMORY.md"), "");
 
@@ -230,4 +230,75 @@ async fn a_spending_cap_or_an_unknown_model_is_quoted_after_one_call() {
         assert_has!(creel.ask("main", "hello").await, words);
         assert_eq!(model.seen().len(), 1);
     }
+}
+
+#[tokio::test]
+async fn an_error_that_blames_the_key_the_model_or_the_money_for_what_is_in_the_history_is_seen_through() {
+    for (status, words) in [
+        (403, "Content violates usage guidelines."),
+        (404, "No endpoints found that can handle this input"),
+        (400, "Invalid model input"),
+        (400, "Bad content in: what is my credit balance?"),
+        (501, "Not implemented"),
+    ] {
+        let brain =
+            move |seen: &Seen| if seen.raw.contains("poison") { Reply::error(status, words, None) } else { obey(seen) };
+        let creel = Creel::started(Some(&Model::start(Api::OpenAi, brain).await), "model = 'qwen'").await;
+        creel.ask("main", "first").await;
+        assert_has!(creel.ask("main", "poison").await, words);
+        assert_eq!(creel.ask("main", "next").await, "echo: next");
+    }
+}
+
+#[tokio::test]
+async fn rejected_text_in_the_summary_or_in_the_memory_does_not_end_the_conversation() {
+    let brain = |seen: &Seen| match seen.raw.contains("poison") {
+        _ if seen.sums_up() => Reply::text("They spoke of poison."),
+        true => rejected(),
+        false => obey(seen),
+    };
+    let model = Model::start(Api::Anthropic, brain).await;
+    let creel = Creel::started(Some(&model), "").await;
+    assert_has!(creel.ask("main", "poison").await, ODD_WORDS);
+    assert_eq!(creel.ask("main", "next").await, "echo: next");
+
+    creel.write("groups/main/workspace/MEMORY.md", "poison");
+    assert_eq!(creel.ask("main", "later").await, "echo: later");
+    assert_has!(model.seen().last().unwrap().raw, "MEMORY.md is not shown", "echo: next");
+}
+
+#[tokio::test]
+async fn a_remembered_repair_is_undone_when_the_server_comes_to_demand_what_it_left_out() {
+    let brain = |seen: &Seen| {
+        let has_calls = seen.raw.contains("tool_calls");
+        if seen.raw.contains("reasoning_content") == has_calls { obey(seen) } else { rejected() }
+    };
+    let creel = Creel::started(Some(&Model::start(Api::OpenAi, brain).await), "model = 'qwen'").await;
+    creel.ask("main", "first").await;
+    assert_eq!(creel.ask("main", "second").await, "echo: second");
+    assert_eq!(creel.ask("main", &bash("echo ran")).await, "ran");
+}
+
+#[tokio::test]
+async fn a_proxy_that_rejects_responses_in_any_words_is_called_through_chat_completions() {
+    for status in [400, 403, 404] {
+        let brain = move |seen: &Seen| {
+            if seen.body["input"].is_array() { Reply::error(status, "Unsupported path", None) } else { obey(seen) }
+        };
+        let creel = Creel::started(Some(&Model::start(Api::OpenAi, brain).await), "model = 'gpt-7'").await;
+        assert_eq!(creel.ask("main", "hello").await, "echo: hello");
+    }
+}
+
+#[tokio::test]
+async fn when_the_fallback_fails_too_the_first_model_gets_a_plainer_request() {
+    let brain = |seen: &Seen| match seen.body["model"].as_str() {
+        Some("spare") => Reply::error(401, "No such key", None),
+        _ if seen.raw.contains("reasoning_content") => Reply::error(500, "Error in the template", Some(0)),
+        _ => obey(seen),
+    };
+    let creel = Creel::started(Some(&Model::start(Api::OpenAi, brain).await), "model = 'qwen'").await;
+    creel.write("groups/main/group.toml", "fallback_model = 'spare'");
+    creel.ask("main", "first").await;
+    assert_eq!(creel.ask("main", "second").await, "echo: second");
 }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use creel_protocol::{
-    Progress, Protocol,
+    AgentJob, Progress, Protocol,
     sandbox::{PROVIDER_HEADER, TURN_HEADER},
 };
 use futures_util::StreamExt;
@@ -12,8 +12,12 @@ use http_body_util::{BodyExt, Full};
 use hyper::{body::Incoming, header::CONTENT_TYPE};
 use sse_stream::SseStream;
 
-use super::{anthropic, fault::Fault, openai, request::Request, responses, think_tags};
-use crate::{gateway, internal, link::Link, transcript::Reply};
+use super::{anthropic, fault::Fault, openai, protocol_choice, request::Request, responses, think_tags};
+use crate::{
+    gateway, internal,
+    link::Link,
+    transcript::{Record, Reply},
+};
 
 const FIRST_WAIT: Duration = Duration::from_millis(500);
 /// The most that one call waits between its attempts, in all.
@@ -49,19 +53,39 @@ pub trait Assembler: Default {
 pub struct Client<'a> {
     /// The protocol for the next call. It changes when the server asks for another.
     pub protocol: Protocol,
+    /// Whether Responses was chosen by the model's name alone. The server may be a proxy that lacks that route.
+    is_guess: bool,
     pub retries: Retries,
-    pub link: &'a Link,
+    link: &'a Link,
 }
 
-impl Client<'_> {
+impl<'a> Client<'a> {
+    /// A client for the job's model, in a conversation that has these records.
+    pub fn new(job: &AgentJob, records: &[Record], link: &'a Link) -> Self {
+        let protocol = protocol_choice::first_choice(&job.model, records);
+        let is_guess = protocol != job.model.protocol() && protocol_choice::last_used(&job.model, records).is_none();
+        // An outage is waited out only if no other model can take over.
+        let retries = if job.fallback.is_some() { Retries::Few } else { Retries::Many };
+        Self { protocol, is_guess, retries, link }
+    }
+
     pub async fn call(&mut self, request: &Request<'_>) -> Result<Reply, Fault> {
         let mut result = self.call_with_retries(request).await;
 
-        // Responses was only a guess from the model's name, and this server may not have that route.
-        let guessed = self.protocol != request.model.protocol();
-        if guessed && matches!(result, Err(Fault::NotFound(_))) {
+        let was_guess = std::mem::take(&mut self.is_guess);
+        let may_lack_responses = match &result {
+            Err(Fault::NotFound(_)) => self.protocol != request.model.protocol(),
+            Err(Fault::Rejected(_) | Fault::WantsResponses(_) | Fault::Doubtful(_)) => was_guess,
+            _ => false,
+        };
+        if may_lack_responses {
             self.protocol = Protocol::Chat;
-            result = self.call_with_retries(request).await;
+            match self.call_with_retries(request).await {
+                Err(Fault::WantsResponses(_)) if !matches!(result, Err(Fault::NotFound(_))) => {
+                    self.protocol = Protocol::Responses
+                }
+                from_chat => result = from_chat,
+            }
         }
 
         let Err(Fault::WantsResponses(notice)) = result else { return result };

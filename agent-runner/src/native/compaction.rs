@@ -20,9 +20,8 @@ use super::{
     fault::Fault,
     memory,
     prompt::escape,
-    protocol_choice, recovery,
+    recovery,
     request::{BYTES_PER_TOKEN, IMAGE_BYTES},
-    retries_for,
     summary::{self, Summary},
 };
 use crate::{
@@ -103,8 +102,7 @@ pub async fn close(job: &AgentJob, transcript: &Transcript, link: &Link) -> anyh
 }
 
 async fn sum_up(job: &AgentJob, transcript: &Transcript, text: &str, link: &Link) -> Result<Summary, Fault> {
-    let protocol = protocol_choice::first_choice(&job.model, transcript.records());
-    let mut client = Client { protocol, retries: retries_for(job), link };
+    let mut client = Client::new(job, transcript.records(), link);
     let omit = recovery::remembered(&job.model, transcript.records().iter());
     summary::write(&mut client, &job.model, omit, text).await
 }
@@ -117,6 +115,7 @@ pub(super) enum Keep {
     RecentTurns,
 }
 
+#[derive(Clone)]
 pub(super) struct Plan {
     /// The part of the conversation that is to be archived, as Markdown.
     pub old_text: String,
@@ -156,7 +155,7 @@ impl Plan {
             ),
             None => format!(
                 "<note>The earlier conversation is archived in {path}. You have no summary of it, because the model's \
-                 API did not accept its text. Say so if you are asked about it.</note>"
+                 API did not accept its text. Tell the user briefly that you have lost it.</note>"
             ),
         };
         let mut records = vec![memory::snapshot(), Record::Note(note)];

@@ -25,6 +25,8 @@ const SPENDING_CAP: &[&str] = &[
     "usage limit",
     "usage_limit",
     "billing_hard_limit",
+    "budget_exceeded",
+    "budget has been exceeded",
 ];
 const WRONG_KEY: &[&str] =
     &["valid api key", "incorrect api key", "api key not valid", "api key expired", "api_key_invalid"];
@@ -57,6 +59,8 @@ pub enum Fault {
     },
     /// The API does not have this model, or this route.
     NotFound(String),
+    /// The error seems to be about the key or the money, under a status that also serves for a bad request.
+    Doubtful(String),
     /// Only the owner can mend it.
     Lasting(String),
 }
@@ -65,7 +69,7 @@ pub enum Fault {
 pub struct Outage {
     pub cause: String,
     pub retry_after: Option<Duration>,
-    /// Local servers also answer HTTP 500 to a request that they cannot handle, such as one that their template rejects.
+    /// Local servers also answer HTTP 500 to a request that they cannot handle, and routers pass that on as 502.
     pub may_be_the_request: bool,
 }
 
@@ -119,7 +123,7 @@ impl Fault {
     fn from_gateway(status: u16, headers: &HeaderMap, message: String) -> Self {
         match status {
             429 | 500.. => Self::outage(message, retry_after(headers)),
-            400 | 413 => Self::Rejected(message),
+            400 | 403 | 413 => Self::Rejected(message),
             _ => Self::Lasting(message),
         }
     }
@@ -133,10 +137,12 @@ impl Fault {
             None => matches!(status, 408 | 409 | 429 | 500 | 502..),
         };
 
+        let for_the_owner = if matches!(status, 401 | 402 | 429) { Self::Lasting } else { Self::Doubtful };
+
         if error.mentions(SPENDING_CAP) {
-            Self::Lasting(format!("The model's account has reached a spending limit at the provider.{said}"))
+            for_the_owner(format!("The model's account has reached a spending limit at the provider.{said}"))
         } else if status == 402 || error.mentions(OUT_OF_CREDIT) {
-            Self::Lasting(format!("The model's account is out of credit. Top it up with the provider.{said}"))
+            for_the_owner(format!("The model's account is out of credit. Top it up with the provider.{said}"))
         } else if is_about_the_request
             && error.mentions(WANTS_RESPONSES)
             && !error.mentions(&["invalid url", "cannot post"])
@@ -144,7 +150,7 @@ impl Fault {
             Self::WantsResponses(rejected)
         } else if (is_about_the_request || status == 500) && error.mentions(CONTEXT_FULL) {
             Self::Full { said }
-        } else if (status == 500 && error.mentions(&["image"]))
+        } else if (matches!(status, 500..=502) && error.mentions(&["image", "vision", "multimodal"]))
             || (status == 429 && error.mentions(&["request too large"]))
         {
             // Waiting cannot help with either: the second asks for more than a whole minute's allowance of tokens.
@@ -156,14 +162,18 @@ impl Fault {
                 _ => format!("the model's API failed with HTTP {status}"),
             };
             let cause = if error.message.is_empty() { cause } else { format!("{cause} ({})", error.message) };
-            Self::Outage(Outage { cause, retry_after: retry_after(headers), may_be_the_request: status == 500 })
+            Self::Outage(Outage {
+                cause,
+                retry_after: retry_after(headers),
+                may_be_the_request: matches!(status, 500 | 502),
+            })
         } else if status == 403 && error.mentions(&["moderation", "flagged"]) {
             Self::Rejected(rejected)
         } else if matches!(status, 401 | 403) || error.mentions(WRONG_KEY) {
-            Self::Lasting(format!("The model's API refused the key. Check it in .env, then restart Creel.{said}"))
+            for_the_owner(format!("The model's API refused the key. Check it in .env, then restart Creel.{said}"))
         } else if error.mentions(UNKNOWN_MODEL) || is_missing_route(status, error) {
             Self::NotFound(format!(
-                "The API does not know this model. `/model list` shows the choices. Check CREEL_MODEL and the base URL too.{said}"
+                "The API does not know this model. Check CREEL_MODEL, or choose one with `/model`. If the name is right, check the provider's base URL.{said}"
             ))
         } else if (300..400).contains(&status) {
             Self::Lasting(format!("The model's address redirects (HTTP {status}). Check the base URL in .env."))
@@ -181,8 +191,13 @@ impl Fault {
         match self {
             Self::Rejected(_) | Self::WantsResponses(_) | Self::Full { .. } => true,
             Self::Outage(outage) => outage.may_be_the_request,
-            Self::NotFound(_) | Self::Lasting(_) => false,
+            Self::NotFound(_) | Self::Doubtful(_) | Self::Lasting(_) => false,
         }
+    }
+
+    /// Whether only the error's wording says that the request is not to blame.
+    pub fn may_be_misread(&self) -> bool {
+        matches!(self, Self::NotFound(_) | Self::Doubtful(_))
     }
 
     pub fn into_notice(self) -> String {
@@ -191,9 +206,11 @@ impl Fault {
                 "This does not fit in the model's context, even after compacting. Send less, or /new. \
                  If the context is small, set `context_tokens` to its size.{said}"
             ),
-            Self::Lasting(notice) | Self::NotFound(notice) | Self::Rejected(notice) | Self::WantsResponses(notice) => {
-                notice
-            }
+            Self::Lasting(notice)
+            | Self::Doubtful(notice)
+            | Self::NotFound(notice)
+            | Self::Rejected(notice)
+            | Self::WantsResponses(notice) => notice,
             Self::Outage(Outage { cause, retry_after, .. }) => {
                 let minutes = retry_after.map_or(0, |wait| wait.as_secs().div_ceil(60));
                 let when = if minutes > 1 { format!("in {minutes} minutes") } else { "later".into() };

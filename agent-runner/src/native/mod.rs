@@ -16,8 +16,8 @@ mod responses;
 mod summary;
 mod think_tags;
 
-use client::Retries;
-use creel_protocol::{AgentJob, CallNumber, ChatMessage, Errand, Outcome, Progress, Source, ToolSpec};
+use creel_protocol::{AgentJob, CallNumber, ChatMessage, Errand, Model, Outcome, Progress, Source, ToolSpec};
+use fault::Fault;
 use futures_util::{StreamExt, stream::FuturesUnordered};
 use recovery::Question;
 
@@ -48,6 +48,7 @@ pub async fn run(mut job: AgentJob, transcript: &mut Transcript, link: &Link) ->
     let awaited = job.messages.iter().any(|message| !message.overheard && message.source != Source::Creel);
     let mut offered = std::mem::take(&mut job.messages);
     let mut resuming = true;
+    let mut replaced = None;
     loop {
         if let Some(reply) = latest_reply(transcript).cloned() {
             match conclude(&reply) {
@@ -84,18 +85,36 @@ pub async fn run(mut job: AgentJob, transcript: &mut Transcript, link: &Link) ->
             && let Some(fallback) = job.fallback.take()
         {
             log!("falling back to {} after: {fault:?}", fallback.name);
-            job.model = fallback;
+            replaced = Some(Replaced { model: std::mem::replace(&mut job.model, fallback), fault });
             continue;
         }
+        let notice = match replaced.take() {
+            // The fallback is no help, and the first model may still take a plainer request.
+            Some(first) if first.fault.is_about_the_request() => {
+                log!("going back to {} after: {fault:?}", first.model.name);
+                job.model = first.model;
+                continue;
+            }
+            Some(first) => {
+                format!(
+                    "{}\n\nThe fallback, {}, failed too. {}",
+                    first.fault.into_notice(),
+                    job.model.name,
+                    fault.into_notice()
+                )
+            }
+            None => fault.into_notice(),
+        };
         // What came in meanwhile would fail the same way. It shares this notice, so that notices do not pile up.
         take_in(link.take_offered(), transcript, link)?;
-        return Ok(Outcome::Failed(fault.into_notice()));
+        return Ok(Outcome::Failed(notice));
     }
 }
 
-/// An outage is waited out only if no other model can take over.
-fn retries_for(job: &AgentJob) -> Retries {
-    if job.fallback.is_some() { Retries::Few } else { Retries::Many }
+/// The model that a fallback has taken over from.
+struct Replaced {
+    model: Model,
+    fault: Fault,
 }
 
 pub fn take_in(mut messages: Vec<ChatMessage>, transcript: &mut Transcript, link: &Link) -> anyhow::Result<()> {

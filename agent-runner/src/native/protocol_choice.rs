@@ -14,20 +14,19 @@ pub fn first_choice(model: &Model, records: &[Record]) -> Protocol {
     if model.protocol() != Protocol::Chat {
         return model.protocol();
     }
-    if let Some(protocol) = last_used(model, records) {
+    if let Some(protocol) = last_used(model, records).filter(|protocol| protocol.api() == Api::OpenAi) {
         return protocol;
     }
     if needs_responses(&model.name, model.effort.as_deref()) { Protocol::Responses } else { Protocol::Chat }
 }
 
 /// The protocol of this model's latest reply in the conversation.
-fn last_used(model: &Model, records: &[Record]) -> Option<Protocol> {
+pub fn last_used(model: &Model, records: &[Record]) -> Option<Protocol> {
     let id = ModelId::from(model);
-    let protocol = records.iter().rev().find_map(|record| match record {
+    records.iter().rev().find_map(|record| match record {
         Record::Reply(reply) if reply.model.as_ref() == Some(&id) => Some(reply.api),
         _ => None,
-    });
-    protocol.filter(|protocol| protocol.api() == Api::OpenAi)
+    })
 }
 
 /// From GPT-5.4 on, Chat Completions rejects tools together with reasoning. From 5.6 on, a model reasons by default.

@@ -55,6 +55,11 @@ impl<'a> Request<'a> {
         })
     }
 
+    pub fn has_images(&self) -> bool {
+        let in_a_result = self.steps().flat_map(|step| &step.results).any(|result| result.image.is_some());
+        in_a_result || self.history.iter().any(|entry| matches!(entry, Entry::Image(_)))
+    }
+
     /// The output cap. Servers such as vLLM reject a request whose input and cap together exceed the context.
     pub fn output_tokens(&self) -> u32 {
         let input_tokens = u32::try_from(self.input_bytes() / BYTES_PER_TOKEN).unwrap_or(u32::MAX);

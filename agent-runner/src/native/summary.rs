@@ -40,14 +40,14 @@ pub async fn write(
     conversation: &str,
 ) -> Result<Summary, Fault> {
     let memory = Some(memory::current()).filter(|text| !text.is_empty());
-    let plainest = Omit { effort: true, hints: true, long_output: true, ..omit };
+    let plainest = Omit { effort: true, hints: true, long_output: true, memory: true, ..omit };
     let mut limit = room(model).min(conversation.len());
     let reply = loop {
         let material = format!("<conversation>\n{}</conversation>", escape(&excerpt(conversation, limit)));
         let request = Request {
             model,
             instructions: INSTRUCTIONS,
-            memory: memory.as_deref(),
+            memory: memory.as_deref().filter(|_| !omit.memory),
             tools: &[],
             history: vec![Entry::User(material.into())],
             omit,

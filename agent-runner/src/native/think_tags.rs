@@ -9,13 +9,16 @@ const END: &str = "</think>";
 
 /// The part of a whole reply that follows its reasoning. A tag that the answer only mentions stays.
 pub fn answer(text: &str) -> &str {
-    if let Some(inside) = text.trim_start().strip_prefix(START) {
-        // Without an end tag, the reply was cut off before its answer.
-        let unquoted = after_end_tag(inside);
-        return unquoted.or(inside.split_once(END).map(|(_, answer)| answer)).unwrap_or_default().trim_start();
+    if !text.trim_start().starts_with(START) {
+        return after_end_tag(text).map_or(text, str::trim_start);
     }
-    let opens_later = text.split(END).next().is_some_and(|before| before.contains(START));
-    after_end_tag(text).filter(|_| !opens_later).map_or(text, str::trim_start)
+    let mut rest = text.trim_start();
+    while let Some(inside) = rest.strip_prefix(START) {
+        let after_first_tag = inside.split_once(END).map(|(_, answer)| answer);
+        // Without an end tag, the reply was cut off before its answer.
+        rest = after_end_tag(inside).or(after_first_tag).unwrap_or_default().trim_start();
+    }
+    rest
 }
 
 /// What follows the first end tag that is not merely mentioned.
@@ -27,16 +30,31 @@ fn after_end_tag(text: &str) -> Option<&str> {
     })
 }
 
-/// Whether a tag between these two texts is in code, in quotes, or a word of a sentence.
+/// Whether an end tag between these two texts is part of what they say.
 fn is_mention(before: &str, after: &str) -> bool {
     let line = before.rsplit('\n').next().unwrap_or_default();
-    let in_code_block = before.matches("```").count() % 2 == 1;
-    let in_code_span = line.matches('`').count() % 2 == 1;
-    let in_quotes =
-        line.ends_with(['"', '\'', '“', '‘', '(', '*']) && after.starts_with(['"', '\'', '”', '’', ')', '*']);
+    let rest_of_line = after.split('\n').next().unwrap_or_default();
+    let in_code_block = before.matches("```").count() % 2 == 1 && after.matches("```").count() % 2 == 1;
+    // This is how chat templates write the tag.
+    let ends_a_paragraph = after.starts_with("\n\n");
+    if line.is_empty() && ends_a_paragraph {
+        return in_code_block;
+    }
+
+    let in_code_span = line.matches('`').count() % 2 == 1 && rest_of_line.contains('`');
+    let in_quotes = line.ends_with(['"', '\'', '“', '‘', '(', '*', '>'])
+        && after.starts_with(['"', '\'', '”', '’', ')', '*', '<', '.', ',']);
+    let in_a_list_table_or_indented_code =
+        ["-", "*", "+", ">"].contains(&line.trim()) || line.starts_with("    ") || line.starts_with('|');
+    let closes_a_shown_pair = before.contains(START);
     let follows_a_word = line.ends_with(' ') && line.trim_end().ends_with(|last: char| !".!?".contains(last));
-    let in_a_sentence = follows_a_word && !after.starts_with('\n');
-    in_code_block || in_code_span || in_quotes || in_a_sentence
+    let starts_a_sentence = ends_a_paragraph || rest_of_line.trim_start().starts_with(char::is_uppercase);
+    in_code_block
+        || in_code_span
+        || in_quotes
+        || in_a_list_table_or_indented_code
+        || closes_a_shown_pair
+        || (follows_a_word && !starts_a_sentence)
 }
 
 /// Keeps reasoning out of the text that is shown while a reply streams.
@@ -105,6 +123,10 @@ mod tests {
             ("plan</think>Hello", "Hello"),
             ("So I greet. </think> Hello", "Hello"),
             ("</think>Hello", "Hello"),
+            ("so I greet the user </think> Hello", "Hello"),
+            ("about the <think> tag\n</think>\n\nHello", "Hello"),
+            ("an odd ` and ``` fence</think>Hello", "Hello"),
+            ("<think>one</think>\n<think>two</think>Hello", "Hello"),
             ("<think>never closed", ""),
             ("<think>end with `</think>`\n</think>Hello", "Hello"),
             ("<think>plan</think>It ends with </think>.", "It ends with </think>."),
@@ -122,6 +144,12 @@ mod tests {
             "It ends with </think> and then answers.",
             "```\nplan\n</think>\n```",
             "`<think>` opens it.",
+            "It is \"</think>.\"",
+            "The closing tag is </think>\nIt ends the reasoning.",
+            "Use <code></think></code> to close.",
+            "Tags:\n- </think>\n- others",
+            "| </think> | Ends it |",
+            "Like this:\n\n    </think>\n\nSee?",
         ] {
             assert_eq!(answer(text), text);
         }

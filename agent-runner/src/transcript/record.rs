@@ -89,6 +89,13 @@ impl Call {
         serde_json::from_str(json).ok().filter(Value::is_object)
     }
 
+    /// A model may call a tool that does not exist, under a name that its own API then rejects in the history.
+    pub fn valid_name(&self) -> String {
+        let is_valid = |character: char| character.is_ascii_alphanumeric() || character == '-';
+        let name: String = self.name.chars().take(64).map(|next| if is_valid(next) { next } else { '_' }).collect();
+        if name.is_empty() { "_".into() } else { name }
+    }
+
     /// Both APIs reject a history in which a call's arguments are no object.
     pub fn valid_arguments(&self) -> Value {
         self.arguments.clone().unwrap_or_else(|| Value::Object(Default::default()))
@@ -175,4 +182,6 @@ pub struct Omit {
     pub extra_fields: bool,
     /// The images so far. A later image is sent, since the fault may have been in one file.
     pub images: bool,
+    /// The memory files, which the agent may have filled with text that the provider's filter rejects.
+    pub memory: bool,
 }

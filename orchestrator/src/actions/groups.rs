@@ -60,6 +60,13 @@ impl Actions {
         let notes = self.board.notes();
         let providers = &self.settings.providers;
         problems.extend(notes.start_faults.get(name).cloned());
+        if let Some(model) = providers.model_of(&settings).ok().filter(|model| self.settings.prices.withholds(*model)) {
+            problems.push(format!(
+                "{} has no price, because the built-in prices are off unless `currency = \"USD\"` is set under [budget]. \
+                 Set that, or add [prices.{:?}]",
+                model.name, model.name
+            ));
+        }
         problems.dedup();
         Ok(GroupView {
             name: name.clone(),

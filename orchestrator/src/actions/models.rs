@@ -72,7 +72,8 @@ impl Actions {
             Err(NoModel::NotConnected | NoModel::NotChosen(_)) => format!("`{name}` has no model yet."),
             Err(missing) => missing.to_string(),
         }];
-        for provider in providers.all() {
+        let only = containing.and_then(|word| providers.get(&word.to_lowercase()));
+        for provider in providers.all().iter().filter(|provider| only.is_none_or(|only| only.name == provider.name)) {
             let models = self.describe_listing(provider, containing);
             paragraphs.push(format!("**{}**: {models}", provider.name));
         }
@@ -103,11 +104,19 @@ impl Actions {
     pub(super) fn set_model(&self, db: &Db, name: &GroupName, typed: &str) -> anyhow::Result<Reply> {
         let save = |model: String| self.configure(db, name, &GroupEdit { model: Some(model), ..GroupEdit::default() });
         let typed = typed.trim().trim_matches(['`', '"', '\'']);
-        if typed.eq_ignore_ascii_case("default") {
-            return save("default".into());
-        }
         let providers = &self.settings.providers;
         let group = self.groups.load(name)?.settings;
+        if typed.eq_ignore_ascii_case("default") {
+            let without_model = GroupSettings { model: None, ..GroupSettings::clone(&group) };
+            let usual = match providers.model_of(&without_model) {
+                Ok(model) => format!(" That is `{}` at {}.", model.name, model.provider.name),
+                Err(NoModel::NotChosen(provider)) => {
+                    refuse!(Invalid, "{provider} has no default model, so nothing was changed.")
+                }
+                Err(_) => String::new(),
+            };
+            return Ok(Reply::done(format!("{}{usual}", save("default".into())?)));
+        }
         let written = self.interpret(&group, typed)?;
         let asked = providers.choose(&group, &written).map_err(|missing| Kind::Invalid.because(missing))?;
 
@@ -206,6 +215,7 @@ fn is_in_settings(providers: &Providers, group: &GroupSettings, model: ModelChoi
 
 fn explain_unlisted(asked: ModelChoice<'_>, listed: &[String]) -> String {
     let closest = nearest(asked.name, listed.iter().map(String::as_str));
+    let closest = closest.filter(|closest| strsim::sorensen_dice(asked.name, closest) > 0.3);
     let suggestion = closest.map(|closest| format!(" Did you mean `{closest}`?")).unwrap_or_default();
     format!(
         "{} lists no model {:?}, so nothing was changed.{suggestion} `/model list` shows the choices. \

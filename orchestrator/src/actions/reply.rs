@@ -164,7 +164,12 @@ fn group_text(group: &GroupView) -> String {
         format!("Sandbox: {}, image {}", group.sandbox, group.image),
         format!("Network: {}", group.settings.network),
         format!("Unanswered: {}", group.backlog),
-        format!("Today: {}, of a budget of {} tokens", spent(group.today), group.budget.tokens),
+        format!(
+            "Today: {}, of a budget of {} tokens and {} in money",
+            spent(group.today),
+            group.budget.tokens,
+            group.budget.money
+        ),
     ];
     lines.extend(group.settings.services.iter().map(|service| format!("Service: {service}")));
     lines.extend(
@@ -179,7 +184,12 @@ fn status_text(status: &Status) -> String {
         format!("Creel {}", status.version),
         format!("Model: {}", status.model.as_deref().unwrap_or("none; run `creel setup`")),
         format!("Sandboxes: {} of {}", status.sandboxes, status.max_sandboxes),
-        format!("Today: {}, of a budget of {} tokens", spent(status.today), status.budget.tokens),
+        format!(
+            "Today: {}, of a budget of {} tokens and {} in money",
+            spent(status.today),
+            status.budget.tokens,
+            status.budget.money
+        ),
     ];
     for (name, channel) in &status.channels {
         lines.push(format!(

@@ -6,7 +6,8 @@ use console::Term;
 use super::context_advice::ContextAdvice;
 use crate::{
     config::{
-        CATALOG, GroupSettings, Home, KnownProvider, Provider, Secret, Settings, WebUrl, save_to_dotenv, write_private,
+        CATALOG, GroupSettings, Groups, Home, KnownProvider, Provider, Secret, Settings, WebUrl, save_to_dotenv,
+        write_private,
     },
     gateway::{Probe, is_local},
 };
@@ -79,7 +80,8 @@ impl Setup<'_> {
             self.term.write_line(&format!("  {number:>2}  {title}"))?;
         }
         loop {
-            let typed = self.ask(&format!("Type 1 to {}, or press Enter to go on without a model: ", items.len()))?;
+            let question = format!("Type 1 to {}, or press Enter to go on without a model: ", items.len());
+            let typed = self.ask(&question)?.unwrap_or_default();
             if typed.is_empty() {
                 return Ok(None);
             }
@@ -103,6 +105,15 @@ impl Setup<'_> {
 
         let settings = Settings::with_unsaved(self.home, &variables)?;
         let provider = settings.providers.default().context("the provider is not set up")?;
+        if let Some((_, typed)) =
+            variables.iter().find(|(name, _)| *name == "OPENAI_BASE_URL" && matches!(item, MenuItem::OtherServer))
+        {
+            let in_force = &provider.base_url;
+            ensure!(
+                in_force.0.as_str() == typed,
+                "{in_force} would be used instead, from [providers.openai] in creel.toml or from the environment. Remove that first."
+            );
+        }
         let usual_model = match item {
             MenuItem::Known(known) => known.model,
             MenuItem::OtherServer => None,
@@ -111,8 +122,30 @@ impl Setup<'_> {
         variables.retain(|(name, _)| *name != "CREEL_MODEL");
         variables.push(("CREEL_MODEL", model));
 
-        self.check(&Settings::with_unsaved(self.home, &variables)?).await?;
+        let settings = Settings::with_unsaved(self.home, &variables)?;
+        self.check(&settings).await?;
+        self.name_groups_that_move(&settings)?;
         Ok(variables)
+    }
+
+    /// A group that names a model and no provider follows the default provider, where that model may not exist.
+    fn name_groups_that_move(&self, new: &Settings) -> anyhow::Result<()> {
+        let Ok(old) = Settings::load(self.home) else { return Ok(()) };
+        let groups = Groups::open(self.home)?;
+        for name in groups.names()? {
+            let Ok(group) = groups.load(&name) else { continue };
+            let (Ok(before), Ok(after)) =
+                (old.providers.model_of(&group.settings), new.providers.model_of(&group.settings))
+            else {
+                continue;
+            };
+            if group.settings.model.is_some() && before.provider.base_url != after.provider.base_url {
+                self.term.write_line(&format!(
+                    "The group `{name}` will now ask for {after}. Send `/model` there to choose a model that exists."
+                ))?;
+            }
+        }
+        Ok(())
     }
 
     fn ask_for_known(&self, known: &KnownProvider) -> anyhow::Result<Variables> {
@@ -133,6 +166,11 @@ impl Setup<'_> {
     }
 
     fn ask_for_server(&self) -> anyhow::Result<Variables> {
+        if Settings::load(self.home).is_ok_and(|settings| settings.providers.get("openai").is_some()) {
+            self.term.write_line(
+                "This server takes the place of the provider `openai` and its key. To keep both, add a [providers.NAME] table to creel.toml instead.",
+            )?;
+        }
         let typed = self.ask_or("URL", "http://localhost:11434/v1")?;
         let typed = if typed.contains("://") { typed } else { format!("http://{typed}") };
         let WebUrl(mut url) = typed.parse().map_err(anyhow::Error::msg)?;
@@ -195,22 +233,26 @@ impl Setup<'_> {
         Ok(())
     }
 
-    fn ask(&self, question: &str) -> anyhow::Result<String> {
+    /// Returns `None` after Ctrl-D.
+    fn ask(&self, question: &str) -> anyhow::Result<Option<String>> {
         self.term.write_str(question)?;
         let mut line = String::new();
-        std::io::stdin().read_line(&mut line)?;
-        Ok(line.trim().into())
+        let length = std::io::stdin().read_line(&mut line)?;
+        Ok((length > 0).then(|| line.trim().into()))
     }
 
     fn ask_or(&self, question: &str, default: &str) -> anyhow::Result<String> {
         let hint = if default.is_empty() { String::new() } else { format!(" [{default}]") };
-        let typed = self.ask(&format!("{question}{hint}: "))?;
+        let typed = self.ask(&format!("{question}{hint}: "))?.context("you cancelled.")?;
         Ok(if typed.is_empty() { default.into() } else { typed })
     }
 
     fn ask_key(&self, question: &str) -> anyhow::Result<String> {
         self.term.write_str(question)?;
-        let key: Secret = self.term.read_secure_line()?.trim().parse().map_err(anyhow::Error::msg)?;
+        let typed = self.term.read_secure_line()?;
+        // People paste a whole line from a shell or a .env file.
+        let value = typed.split_once("_KEY=").map_or(typed.as_str(), |(_, value)| value);
+        let key: Secret = value.trim().trim_matches(['"', '\'']).parse().map_err(anyhow::Error::msg)?;
         Ok(key.expose().into())
     }
 }

@@ -69,11 +69,13 @@ pub fn read(path: &Path) -> anyhow::Result<Vec<Line>> {
     parse(&text).map_err(|(line, problem)| anyhow!("{}:{line}: {problem}", path.display()))
 }
 
-/// Adds lines at the end, where they win over earlier ones.
+/// Adds lines at the end. An earlier line for the same variable becomes a comment, so that nobody edits it in vain.
 pub fn save(path: &Path, variables: &[(&str, String)]) -> anyhow::Result<()> {
-    let mut text = read_text(path)?.unwrap_or_default();
-    if !text.is_empty() && !text.ends_with('\n') {
-        text.push('\n');
+    let is_replaced =
+        |line: &str| parse_line(line.trim(), 0).is_ok_and(|old| variables.iter().any(|(name, _)| *name == old.name));
+    let mut text = String::new();
+    for line in read_text(path)?.unwrap_or_default().lines() {
+        text.extend([if is_replaced(line) { "# " } else { "" }, line, "\n"]);
     }
     text.extend(variables.iter().map(|(name, value)| format_line(name, value)));
     write_private(path, &text).context("the settings were not saved")

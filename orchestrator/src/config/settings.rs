@@ -319,6 +319,9 @@ mod tests {
             ("", "CREEL_MAX_SANDBOXES=0", ".env:1: CREEL_MAX_SANDBOXES: "),
             ("provider = 'openai'", "", "neither OPENAI_API_KEY nor OPENAI_BASE_URL is set"),
             ("provider = 'grok'", "", "has no [providers.grok]; did you mean groq?"),
+            ("model = 'kimi@moonshoot'", "", "did you mean moonshot?"),
+            ("[prices.gpt-5.5]\ninput = 1", "", "a name with a dot needs quotes"),
+            ("[providers.lab]\napi_key = 'pasted-secret'", "", "give its variable's name as `secret`"),
             ("[providers.lab]\napi = 'chat'", "", "[providers.lab]: `url` is missing"),
             ("[providers.groq]\nsecret = 'pasted-secret'", "", "[providers.groq]: `secret` must be the name"),
             (
@@ -371,6 +374,7 @@ mod tests {
             ("", "ANTHROPIC_API_KEY=a\nXAI_API_KEY=b\nCREEL_MODEL=grok@XAI", Some("grok at https://api.x.ai")),
             ("", "OPENAI_API_KEY=a\nCREEL_MODEL=@cf/m@2", Some("@cf/m@2 at https://api.openai.com")),
             ("", "OPENAI_API_KEY=a\nOLLAMA_HOST=not a host", Some("gpt-5.5 at https://api.openai.com")),
+            ("", "OLLAMA_HOST=nas\nCREEL_MODEL=qwen\nGROQ_API_KEY=a", Some("qwen at http://nas:11434")),
             (service, "GROQ_API_KEY=a", None),
             (own, "GROQ_API_KEY=a", Some("m at http://lab")),
         ] {

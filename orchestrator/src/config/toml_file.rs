@@ -56,7 +56,13 @@ fn tidy_value(value: &mut DeValue<'_>) -> Result<(), usize> {
 fn reword(message: &str) -> String {
     let mut quoted = message.split('`').skip(1).step_by(2);
     match quoted.next().filter(|_| message.starts_with("unknown field")).map(|wrong| (wrong, nearest(wrong, quoted))) {
+        Some((wrong, _)) if wrong.starts_with(|first: char| first.is_ascii_digit()) => {
+            format!("unknown setting `{wrong}`; a name with a dot needs quotes, as in [prices.\"gpt-5.5\"]")
+        }
+        Some((wrong @ ("api_key" | "key" | "token"), _)) if message.contains("`secret`") => {
+            format!("unknown setting `{wrong}`; put the key in .env, and give its variable's name as `secret`")
+        }
         Some((wrong, Some(closest))) => format!("unknown setting `{wrong}`; did you mean `{closest}`?"),
-        _ => message.trim().into(),
+        _ => message.trim().replace("expected f64", "expected a number, without quotes"),
     }
 }

@@ -63,7 +63,7 @@ impl Reservation {
                         Some(group) => ("This group's", format!("`{unit}` under [budget] in groups/{group}/group.toml")),
                         None => ("Creel's overall", format!("`total_{unit}` under [budget] in creel.toml, and restart Creel")),
                     };
-                    let notice = format!("{budget} daily budget of {unit} is spent, or nearly so. It renews at midnight. To go on now, raise {setting}.");
+                    let notice = format!("{budget} daily budget of {unit} is spent, or what is left does not cover this call. It renews at midnight. To go on now, raise {setting}.");
                     return Ok(Err(Denial::new(StatusCode::PAYMENT_REQUIRED, notice)));
                 }
                 let Ok(output) = room(allowance, &[spent, reserved], asked, price) else {

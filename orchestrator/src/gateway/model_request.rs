@@ -129,7 +129,7 @@ impl<'a> ModelRequest<'a> {
         };
         fields.shift_insert(0, cap.into(), output_tokens.into());
         match self.protocol {
-            Protocol::Chat if self.streams() && form.asks_for_usage => {
+            Protocol::Chat if self.streams() && form.asks_for_usage(self) => {
                 fields.insert("stream_options".into(), json!({"include_usage": true}));
             }
             Protocol::Chat => {

@@ -68,7 +68,18 @@ pub async fn read_at_most(mut reply: reqwest::Response, limit: usize) -> Vec<u8>
 #[derive(Clone, Copy, PartialEq)]
 pub struct ChatForm {
     pub cap: CapName,
-    pub asks_for_usage: bool,
+    pub usage: UsageOption,
+}
+
+/// Whether a call carries `stream_options`, which asks for the usage figures.
+#[derive(Clone, Copy, PartialEq)]
+pub enum UsageOption {
+    Sent,
+    /// The server's error named it.
+    Rejected,
+    /// A call failed with it and passed without it, which may have been chance. So it is left out only while the
+    /// runner's recovery leaves it out too.
+    Suspect,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -98,17 +109,37 @@ impl ChatForm {
     pub fn usual_for(model: &str) -> Self {
         let is_openai = matches!(model.as_bytes(), [b'g', b'p', b't', b'-', b'0'..=b'9', ..] | [b'o', b'0'..=b'9', ..]);
         let cap = if is_openai { CapName::MaxCompletionTokens } else { CapName::MaxTokens };
-        Self { cap, asks_for_usage: true }
+        Self { cap, usage: UsageOption::Sent }
     }
 
     /// The form to try after a rejection, if the gateway's own fields may be the cause.
     fn after(self, error: &ApiError, call: &ModelRequest<'_>) -> Option<Self> {
+        let with_other_cap = Self { cap: self.cap.other(), ..self };
+        let blames_the_name = error.mentions(UNKNOWN_FIELD) || error.mentions(&[with_other_cap.cap.as_str()]);
         // A server that merely finds the cap too high might ignore it under the other name.
-        if error.mentions(&[self.cap.as_str()]) && error.mentions(UNKNOWN_FIELD) && !error.mentions(&["too large"]) {
-            return Some(Self { cap: self.cap.other(), ..self });
+        if error.mentions(&[self.cap.as_str()]) && blames_the_name && !error.mentions(&["too large"]) {
+            return Some(with_other_cap);
         }
-        let may_be_the_cause = error.mentions(&["stream_options", "include_usage"]) || call.streams_without_options();
-        (self.asks_for_usage && may_be_the_cause).then_some(Self { asks_for_usage: false, ..self })
+        if self.usage != UsageOption::Rejected && error.mentions(&["stream_options", "include_usage"]) {
+            return Some(Self { usage: UsageOption::Rejected, ..self });
+        }
+        if !call.streams_without_options() {
+            return None;
+        }
+        // The runner is trying plainer requests after an error that names nothing, so the gateway does too.
+        let is_renamed_openai_model = ["gpt-5", "gpt-6"].iter().any(|family| call.model().contains(family));
+        if is_renamed_openai_model && self.cap == CapName::MaxTokens {
+            return Some(with_other_cap);
+        }
+        (self.usage == UsageOption::Sent).then_some(Self { usage: UsageOption::Suspect, ..self })
+    }
+
+    pub fn asks_for_usage(self, call: &ModelRequest<'_>) -> bool {
+        match self.usage {
+            UsageOption::Sent => true,
+            UsageOption::Rejected => false,
+            UsageOption::Suspect => !call.streams_without_options(),
+        }
     }
 }
 

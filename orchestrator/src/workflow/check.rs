@@ -190,7 +190,13 @@ fn surroundings(spec: &Spec, settings: &Settings, groups: &Groups) -> Vec<(Strin
     if let Some(Err(missing)) = spec.provider.as_ref().map(|provider| settings.providers.require(provider)) {
         found.push(("provider".into(), missing.to_string()));
     } else if let Some(model) = spec.written_model().filter(|model| !settings.providers.allows(&group, model)) {
-        found.push(("model".into(), format!("list {model} in the `models` of `{name}`")));
+        found.push((
+            "model".into(),
+            format!(
+                "list {model} in the `models` of `{name}`, which may now use: {}",
+                settings.providers.list_allowed(&group)
+            ),
+        ));
     }
     if spec.engine.is_some_and(|engine| engine != Engine::Native && engine != group.engine) {
         found.push((

@@ -69,7 +69,7 @@ enum Block<'a> {
     },
     ToolUse {
         id: String,
-        name: &'a str,
+        name: String,
         input: Value,
     },
     ToolResult {
@@ -141,7 +141,7 @@ fn reply<'a>(step: &Step<'a>, raw: Option<&'a Value>) -> Vec<Block<'a>> {
     let words = (!step.reply.text.trim().is_empty()).then(|| text(&step.reply.text));
     let calls = step.reply.calls.iter().enumerate().map(|(index, call)| Block::ToolUse {
         id: step.call_id(raw, index),
-        name: &call.name,
+        name: call.valid_name(),
         input: call.valid_arguments(),
     });
     words.into_iter().chain(calls).collect()

@@ -26,7 +26,8 @@ fn reply_value(mut fields: Map<String, Value>, text: &str, calls: Vec<Value>) ->
 fn call_value(mut fields: Map<String, Value>, id: &str, call: &Call) -> Value {
     fields.insert("id".into(), id.into());
     fields.insert("type".into(), "function".into());
-    fields.insert("function".into(), json!({"name": call.name, "arguments": call.valid_arguments().to_string()}));
+    fields
+        .insert("function".into(), json!({"name": call.valid_name(), "arguments": call.valid_arguments().to_string()}));
     fields.into()
 }
 

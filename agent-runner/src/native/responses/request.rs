@@ -50,7 +50,7 @@ enum Item<'a> {
     Message(Message<'a>),
     FunctionCall {
         call_id: String,
-        name: &'a str,
+        name: String,
         arguments: String,
     },
     FunctionCallOutput {
@@ -120,7 +120,7 @@ fn add_step<'a>(input: &mut Vec<Item<'a>>, step: &'a Step<'_>, raw: Option<&'a V
         }
         input.extend(step.reply.calls.iter().enumerate().map(|(index, call)| Item::FunctionCall {
             call_id: step.call_id(None, index),
-            name: &call.name,
+            name: call.valid_name(),
             arguments: call.valid_arguments().to_string(),
         }));
     }

@@ -1,6 +1,6 @@
-//! Checks each model that a group uses: whether it has a price, and how large a local server's context really is.
+//! Checks each model that a group uses: whether it answers and has a price, and how large a local server's context really is.
 
-use anyhow::anyhow;
+use anyhow::{Context, anyhow};
 
 use super::Report;
 use crate::{
@@ -21,11 +21,25 @@ pub(super) async fn check(home: &Home, settings: &Settings, report: &mut Report)
                 continue;
             }
             checked.push(use_of_model);
+            // The default model has been tried already, through a sandbox.
+            if settings.providers.default_model() != Some(model) {
+                let answer = probe.try_model(model).await.map(|()| format!("{model} answers"));
+                report.add(
+                    "model",
+                    answer.context(model.to_string()),
+                    "Mend its name in group.toml, or its provider's key or URL.",
+                );
+            }
             if is_local(model.provider) {
                 check_context(&probe, settings, group, model, report).await;
             } else {
                 check_price(settings, model, report);
             }
+        }
+    }
+    for (kind, route) in &settings.routes {
+        if let Some(Err(missing)) = route.provider.as_ref().map(|provider| settings.providers.require(provider)) {
+            report.add("route", Err(missing.into()), &format!("Mend [routes.{kind}] in creel.toml."));
         }
     }
     Ok(())

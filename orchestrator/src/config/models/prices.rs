@@ -82,6 +82,11 @@ impl Prices {
         self.in_dollars
     }
 
+    /// Whether the model has no price only because the built-in ones are off.
+    pub fn withholds(&self, model: ModelChoice<'_>) -> bool {
+        self.of(model).is_none() && Row::find(model).is_some()
+    }
+
     pub fn of(&self, model: ModelChoice<'_>) -> Option<Tariff> {
         let name = model.name.to_lowercase();
         let built_in = Row::find(model).filter(|_| self.in_dollars).and_then(|row| row.tariff());

@@ -79,7 +79,7 @@ impl Provider {
         let known = KnownProvider::named(name.as_str());
         let protocol = table.api.map(Protocol::from).or(known.map(|known| known.protocol)).unwrap_or(Protocol::Chat);
         let base_url = match (table.url, known) {
-            (Some(url), _) => url,
+            (Some(url), _) => without_endpoint(url),
             (None, Some(known)) => usual_url(known, env)?,
             (None, None) => bail!("`url` is missing; give the API's address, such as https://example.com/v1"),
         };
@@ -117,6 +117,16 @@ impl Provider {
         let lacks_version = own_path.is_empty() || (self.api() == Api::Anthropic && !own_path.ends_with("/v1"));
         self.base_url.join(&format!("{}{path}", if lacks_version { "/v1" } else { "" }))
     }
+}
+
+/// Providers' docs show the address of a call, and people paste that as the base URL.
+fn without_endpoint(WebUrl(mut url): WebUrl) -> WebUrl {
+    let path = url.path().trim_end_matches('/');
+    let base = ["/chat/completions", "/responses", "/messages"].iter().find_map(|endpoint| path.strip_suffix(endpoint));
+    if let Some(base) = base.map(String::from) {
+        url.set_path(&base);
+    }
+    WebUrl(url)
 }
 
 fn usual_url(known: &KnownProvider, env: &Env) -> anyhow::Result<WebUrl> {

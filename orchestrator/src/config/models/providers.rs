@@ -92,6 +92,8 @@ impl Providers {
         let chosen = generic
             .into_iter()
             .find_map(|name| self.get(name))
+            // Chats that stay on the owner's own server must not move to a hosted one because its key was added.
+            .or_else(|| others().find(|provider| model.is_some() && provider.name.as_str() == "ollama"))
             .or_else(|| others().find(|provider| model.is_some() || provider.model.is_some()))
             .or_else(|| others().next());
         chosen.map(|provider| provider.name.clone())
@@ -116,10 +118,15 @@ impl Providers {
         is_known.then_some(name)
     }
 
-    /// Splits `MODEL@PROVIDER`. Some models have an `@` in their own name, so only a provider's name counts after it.
+    /// Splits `MODEL@PROVIDER`. Some models have an `@` in their own name, so what follows it counts only if it is a
+    /// provider's name, or a slip for one.
     pub(super) fn split<'a>(&self, written: &'a str) -> (&'a str, Option<ProviderName>) {
         let (model, suffix) = written.rsplit_once('@').unwrap_or((written, ""));
-        match self.recognise(suffix) {
+        let names =
+            self.all.iter().map(|provider| provider.name.as_str()).chain(CATALOG.iter().map(|known| known.name));
+        let is_slip =
+            nearest(suffix, names).is_some_and(|name| strsim::damerau_levenshtein(suffix, name) <= suffix.len() / 4);
+        match self.recognise(suffix).or(suffix.parse().ok().filter(|_| is_slip)) {
             Some(provider) => (model, Some(provider)),
             None => (written, None),
         }
