@@ -3,6 +3,7 @@
 //! It stays beneath one folder, follows no link out of it, takes regular files only and caps their size.
 
 use std::{
+    collections::HashSet,
     ffi::{OsStr, OsString},
     fs::{File, Metadata},
     io::{self, Read, Write},
@@ -15,6 +16,8 @@ use rustix::fs::OFlags;
 
 /// A walk reports folders below this as unreadable.
 const MAX_DEPTH: usize = 100;
+/// The unit in which `stat` counts what a file takes up.
+const BLOCK_BYTES: u64 = 512;
 
 pub struct Folder(Dir);
 
@@ -104,6 +107,31 @@ impl Folder {
             visit(&path, entry.unwrap_or_else(Entry::Unreadable))?;
         }
         Ok(())
+    }
+
+    /// The disk space that everything beneath it takes up. What cannot be read, or lies too deep, is not counted.
+    pub fn size(&self) -> u64 {
+        self.size_at_depth(0, &mut HashSet::new())
+    }
+
+    /// `linked` holds the files with several names that have been counted.
+    fn size_at_depth(&self, depth: usize, linked: &mut HashSet<u64>) -> u64 {
+        let mut bytes = 0;
+        for child in self.0.entries().into_iter().flatten().flatten() {
+            let Ok(metadata) = child.metadata() else { continue };
+            if metadata.is_file() && metadata.nlink() > 1 && !linked.insert(metadata.ino()) {
+                continue;
+            }
+            // An empty file takes up an inode, and a disk can run out of those too.
+            bytes += metadata.blocks().max(1) * BLOCK_BYTES;
+            if metadata.is_dir()
+                && depth < MAX_DEPTH
+                && let Ok(folder) = self.folder(child.file_name().as_ref())
+            {
+                bytes += folder.size_at_depth(depth + 1, linked);
+            }
+        }
+        bytes
     }
 
     pub fn create_folder(&self, path: &Path) -> io::Result<()> {

@@ -1,4 +1,4 @@
-//! An error that is the caller's to mend, as opposed to a fault of ours.
+//! An error that is the final answer to a request, as opposed to a passing fault such as a full disk.
 
 use serde::{Deserialize, Serialize};
 
@@ -19,6 +19,8 @@ pub enum Kind {
     Conflict,
     TooLarge,
     TooMany,
+    /// The fault is Creel's own, and the same request would meet it again.
+    Failed,
 }
 
 impl Kind {

@@ -16,8 +16,16 @@ const TO_THE_RUNNER: &[&str] =
     &["message-received", "message-committed", "container-created", "container-started", "turn-opened", "turn-posted"];
 const DURING_THE_TURN: &[&str] = &["model-call-reserved", "request-committed", "request-answered", "follow-up-taken"];
 const TO_THE_CHAT: &[&str] = &["end-read", "end-committed", "end-settled", "close-posted", "sandbox-ended"];
-/// The tests of tasks, channels and workflows stop at these.
-const ELSEWHERE: &[&str] = &["occurrence-claimed", "part-sent", "part-recorded", "step-handed", "step-collected"];
+/// The tests of actions, tasks, channels and workflows stop at these.
+const ELSEWHERE: &[&str] = &[
+    "action-prepared",
+    "action-carried-out",
+    "occurrence-claimed",
+    "part-sent",
+    "part-recorded",
+    "step-handed",
+    "step-collected",
+];
 const IN_RECOVERY: &[&str] = &["sandboxes-listed", "sandbox-adopted"];
 
 fn think(seen: &Seen) -> Reply {

@@ -219,88 +219,8 @@ pub enum Action {
 }
 
 impl Action {
-    /// The group that it names, if it names one.
-    pub fn group(&self) -> Option<&GroupName> {
-        match self {
-            Self::SendMessage { group, .. }
-            | Self::MemorySearch { group, .. }
-            | Self::AddLesson { group, .. }
-            | Self::Stop { group }
-            | Self::Usage { group, .. }
-            | Self::AddTask(TaskFields { group, .. })
-            | Self::ListTasks { group }
-            | Self::AddWebhook(NewWebhook { group, .. })
-            | Self::ListWebhooks { group }
-            | Self::ShowGroup { group }
-            | Self::PauseGroup { group }
-            | Self::ResumeGroup { group } => group.as_ref(),
-            Self::Configure(edit) => edit.group.as_ref(),
-            Self::SaveFile(super::Draft { group, .. }) | Self::AddGroup { group, .. } | Self::RemoveGroup { group } => {
-                Some(group)
-            }
-            _ => None,
-        }
-    }
-
-    pub fn task(&self) -> Option<TaskId> {
-        match self {
-            Self::EditTask { id, .. } | Self::ShowTask { id } | Self::RunTask { id } => Some(*id),
-            Self::PauseTask { id } | Self::ResumeTask { id } | Self::RemoveTask { id } => *id,
-            _ => None,
-        }
-    }
-
-    pub fn workflow_run(&self) -> Option<WorkflowRunId> {
-        match self {
-            Self::ShowRun { id } | Self::CancelRun { id } | Self::RetryRun { id } => Some(*id),
-            _ => None,
-        }
-    }
-
-    pub fn webhook(&self) -> Option<&HookName> {
-        match self {
-            Self::ShowWebhook { name } | Self::RotateWebhook { name } | Self::RemoveWebhook { name } => Some(name),
-            _ => None,
-        }
-    }
-
-    pub fn sets_a_script(&self) -> bool {
-        let (Self::AddTask(TaskFields { script, .. })
-        | Self::EditTask { set: TaskFields { script, .. }, .. }
-        | Self::AddWebhook(NewWebhook { script, .. })) = self
-        else {
-            return false;
-        };
-        script.as_ref().is_some_and(|script| !script.trim().is_empty())
-    }
-
     pub fn ends_the_turn(&self) -> bool {
         matches!(self, Self::AskUser { .. } | Self::ProposePlan { .. } | Self::Delegate(Delegation { wait: true, .. }))
-    }
-
-    pub fn only_reads(&self) -> bool {
-        matches!(
-            self,
-            Self::Help {}
-                | Self::ChatId {}
-                | Self::Status {}
-                | Self::Usage { .. }
-                | Self::Audit { .. }
-                | Self::ListTasks { .. }
-                | Self::ShowTask { .. }
-                | Self::ListWebhooks { .. }
-                | Self::ShowWebhook { .. }
-                | Self::ShowRun { .. }
-                | Self::ListWorkflows { .. }
-                | Self::CheckWorkflow { .. }
-                | Self::ListApprovals {}
-                | Self::ListOwners {}
-                | Self::ListChats {}
-                | Self::ListGroups {}
-                | Self::ShowGroup { .. }
-                | Self::ShowModel {}
-                | Self::ListModels { .. }
-        )
     }
 }
 

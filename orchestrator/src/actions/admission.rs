@@ -3,14 +3,25 @@
 use creel_channels::{Button, Footing, Received};
 use creel_protocol::Enclosures;
 
-use super::{Action, Actions, Caller, Incoming, Who, commands, receive::Wake, trigger};
+use super::{Action, Actions, Caller, Incoming, Who, commands, pairing::Pairing, receive::Wake, trigger};
 use crate::{
     names::{ChatId, GroupName, SenderId},
-    store::{Cue, Db, Outgoing, Owner, SeenChat},
+    refusal::Refusal,
+    store::{Cue, Db, Owner, SeenChat},
 };
 
 /// Anyone can write to a bot. A chat past this count is announced at its next message in a quieter hour.
 const ANNOUNCED_PER_HOUR: u64 = 10;
+
+enum Screened {
+    Admitted(Box<Incoming>),
+    /// There is nothing more to do.
+    Settled,
+    /// Its sender has become the owner.
+    Paired,
+    /// The owner registers the chat from within it.
+    Registers(Box<Action>),
+}
 
 impl Actions {
     /// `None` if there is nothing more to do: the message is a repeat, a pairing, or from a stranger.
@@ -21,15 +32,24 @@ impl Actions {
         message: Received,
         footing: Footing,
     ) -> anyhow::Result<Option<Incoming>> {
-        let (this, group) = (self.clone(), self.groups.owner_of(&seen.chat)?);
-        let admitted = self.store.run(move |db| {
-            let incoming = this.screen(db, group, &seen, sender, message, footing)?;
-            if incoming.is_none() {
-                db.see_chat(&seen)?;
+        let group = self.groups.owner_of(&seen.chat)?;
+        let this = self.clone();
+        let place = seen.clone();
+        let screened = self.store.run(move |db| {
+            let screened = this.screen(db, group, &place, sender, message, footing)?;
+            // A message that has more to be done about it moves the cursor when that is done.
+            if matches!(screened, Screened::Settled) {
+                db.see_chat(&place)?;
             }
-            Ok(incoming)
+            Ok(screened)
         });
-        admitted.await
+        match screened.await? {
+            Screened::Admitted(incoming) => return Ok(Some(*incoming)),
+            Screened::Settled => return Ok(None),
+            Screened::Paired => self.welcome_owner(seen.chat.clone()).await?,
+            Screened::Registers(action) => self.register_from_within(&seen, *action).await?,
+        }
+        self.store.run(move |db| db.see_chat(&seen)).await.map(|()| None)
     }
 
     fn screen(
@@ -40,22 +60,29 @@ impl Actions {
         sender: SenderId,
         message: Received,
         footing: Footing,
-    ) -> anyhow::Result<Option<Incoming>> {
+    ) -> anyhow::Result<Screened> {
         let (Received { id, text, addressed, media, quote, .. }, from) = (&message, &message.sender);
-        if let Some(code) = commands::pairing_code(text).filter(|_| !from.is_bot && footing != Footing::OpenToAll) {
-            return self.pair(db, seen, &Owner { sender, name: from.name.clone() }, code).map(|()| None);
-        }
         let from_owner = db.owners()?.iter().any(|owner| owner.sender == sender);
+        if !from.is_bot && footing != Footing::OpenToAll {
+            let candidate = Owner { sender: sender.clone(), name: from.name.clone() };
+            match self.pair(db, seen, &candidate, text)? {
+                Pairing::NotAttempted => {}
+                Pairing::Succeeded => return Ok(Screened::Paired),
+                // A crash came between the pairing and the binding of its chat, and the channel has repeated it.
+                Pairing::Failed if from_owner && seen.private && group.is_none() => return Ok(Screened::Paired),
+                Pairing::Failed => return Ok(Screened::Settled),
+            }
+        }
         let usual_word = format!("@{}", self.settings.assistant_name);
         let Some(group) = group else {
             match commands::parse(text) {
                 Some(Ok(action @ Action::Register { .. })) if from_owner => {
-                    self.register_from_within(db, seen, &action)?
+                    return Ok(Screened::Registers(Box::new(action)));
                 }
                 _ if footing == Footing::OwnersAccount && !trigger::mentions(text, &usual_word) => {}
                 _ => self.announce(db, seen, text.is_empty() && media.is_empty())?,
             }
-            return Ok(None);
+            return Ok(Screened::Settled);
         };
         let settings = self.groups.load(&group)?.settings;
         let allowed = from_owner || settings.senders.as_ref().is_none_or(|senders| senders.contains(&sender));
@@ -63,7 +90,7 @@ impl Actions {
             || (text.trim().is_empty() && media.is_empty() && quote.is_none())
             || db.known_message(&group, &seen.chat, id)?.is_some()
         {
-            return Ok(None);
+            return Ok(Screened::Settled);
         }
         let word = settings.trigger.clone().unwrap_or(usual_word);
         let cue = match (from.is_bot, addressed) {
@@ -73,7 +100,7 @@ impl Actions {
             _ if settings.requires_trigger.unwrap_or(!seen.private) => Cue::Absent,
             _ => Cue::NotRequired,
         };
-        Ok(Some(Incoming {
+        Ok(Screened::Admitted(Box::new(Incoming {
             group,
             chat: seen.chat.clone(),
             sender: from.name.clone(),
@@ -87,14 +114,19 @@ impl Actions {
             },
             enclosures: Enclosures::default(),
             seen: Some((seen.clone(), cue)),
-        }))
+        })))
     }
 
-    fn register_from_within(&self, db: &Db, seen: &SeenChat, action: &Action) -> anyhow::Result<()> {
-        db.see_chat(seen)?;
-        let answer = self.perform_in(db, &Caller { chat: seen.chat.whole(), ..Caller::owner() }, action)?;
-        let answer = answer.map_or_else(|refusal| refusal.message, |reply| reply.to_string());
-        db.send(&Outgoing::notice(&GroupName::main(), &seen.chat, &answer)).map(drop)
+    async fn register_from_within(&self, seen: &SeenChat, action: Action) -> anyhow::Result<()> {
+        // The group is named after the chat's title, which must be known first.
+        let titled = SeenChat { cursor: None, ..seen.clone() };
+        self.store.run(move |db| db.see_chat(&titled)).await?;
+        let caller = Caller { chat: seen.chat.whole(), ..Caller::owner() };
+        let answer = match self.perform(caller, action).await {
+            Ok(reply) => reply.to_string(),
+            Err(error) => error.downcast::<Refusal>()?.message,
+        };
+        self.tell_any_chat(seen.chat.clone(), answer).await
     }
 
     fn announce(&self, db: &Db, seen: &SeenChat, invited: bool) -> anyhow::Result<()> {

@@ -1,25 +1,31 @@
 //! The way in for an agent's tool calls. A call that is seen twice gets its first answer again.
 
-use creel_protocol::{Answer, Request};
+use creel_protocol::{Answer, Request, text::clip};
 use tokio::sync::mpsc;
 
-use super::{Actions, Caller, Who, tools};
-use crate::{queue::AgentRequest, refusal::Kind, store::Conversation};
+use super::{Action, Actions, Caller, MAX_TEXT_BYTES, Who, perform::AfterCrash, tools};
+use crate::{
+    incidents,
+    queue::AgentRequest,
+    refusal::Kind,
+    store::{Conversation, Db},
+};
 
 impl Actions {
     /// Answers agents' tool calls until the queue stops.
     pub async fn serve_agents(self, mut requests: mpsc::Receiver<AgentRequest>) {
-        // A group has one request under way at a time, which bounds these tasks.
+        // A turn has one request under way at a time, which bounds these tasks.
         while let Some(AgentRequest { conversation, request, answer }) = requests.recv().await {
             let this = self.clone();
             tokio::spawn(async move {
-                let result = this.answer(conversation, request).await;
+                let result = incidents::contain_future(this.answer(conversation, request)).await;
+                let result = result.unwrap_or_else(|failure| Err(failure.into()));
                 let _ = answer.send(result.unwrap_or_else(|error| Answer::Refused(format!("{error:#}"))));
             });
         }
     }
 
-    async fn answer(self, conversation: Conversation, request: Request) -> anyhow::Result<Answer> {
+    pub(super) async fn answer(&self, conversation: Conversation, request: Request) -> anyhow::Result<Answer> {
         let Request { turn, call, tool, arguments } = request;
         let caller = Caller {
             who: Who::Agent { turn, call },
@@ -28,30 +34,50 @@ impl Actions {
             message: None,
         };
         let action = tools::parse(&tool, arguments).map_err(|error| Kind::Invalid.because(error))?;
-        let uses = |name: &String| *name == tool || (name == "bash" && action.sets_a_script());
-        if let Some(off) = self.groups.load(&caller.group)?.settings.disabled_tools.iter().find(|name| uses(name)) {
+        let done = if action.ends_the_turn() { Answer::EndTurn } else { Answer::Done };
+        let asker = caller.clone();
+        if let Some(earlier) = self.store.run_unsynced(move |db| earlier_answer(db, &asker, done)).await? {
+            return Ok(earlier);
+        }
+        if let Some(off) = self.disabled_tool(&caller, &tool, &action)? {
             return Ok(Answer::Refused(format!("The owner has turned {off} off.")));
         }
-        if let Some(found) = self.search_memory(&caller, &action).await? {
-            return Ok(Answer::Done(found.to_string()));
-        }
+
         let staged = self.stage(&caller, &action).await?;
-        let store = self.store.clone();
-        let answer = store.run(move |db| {
-            let done = if action.ends_the_turn() { Answer::EndTurn } else { Answer::Done };
-            if let Some(earlier) = db.recorded_action(&caller.who.request_key().unwrap_or_default())? {
-                return Ok(if earlier.refused { Answer::Refused(earlier.result) } else { done(earlier.result) });
-            }
-            anyhow::ensure!(db.conversation_of_open(turn)?.is_some(), "This turn has been stopped.");
-            Ok(match self.perform_in(db, &caller, &action)? {
-                Ok(reply) => done(creel_protocol::text::clip(&reply.to_string(), super::MAX_TEXT_BYTES).into_owned()),
-                Err(refusal) => Answer::Refused(refusal.message),
-            })
-        });
-        let answer = answer.await;
+        let answer = self.perform_for_agent(caller, action, done).await;
         if let Some(staged) = staged.filter(|_| !matches!(answer, Ok(Answer::Done(_)))) {
-            let _ = std::fs::remove_dir_all(staged);
+            let _ = tokio::fs::remove_dir_all(staged).await;
         }
         answer
     }
+
+    async fn perform_for_agent(&self, caller: Caller, action: Action, done: Wrap) -> anyhow::Result<Answer> {
+        let prepared = self.prepare(&caller, action, AfterCrash::Replayed).await?;
+        let commit = move |db: &Db| {
+            // A copy from an earlier sandbox may have ended while this one was prepared.
+            if let Some(earlier) = earlier_answer(db, &caller, done)? {
+                return prepared.discard(db).map(|()| earlier);
+            }
+            Ok(match prepared.commit(db, &caller)? {
+                Ok(reply) => done(clip(&reply.to_string(), MAX_TEXT_BYTES).into_owned()),
+                Err(refusal) => Answer::Refused(clip(&refusal.message, MAX_TEXT_BYTES).into_owned()),
+            })
+        };
+        self.store.run(commit).await
+    }
+
+    /// The entry of `disabled_tools` that forbids this call, if one does.
+    fn disabled_tool(&self, caller: &Caller, tool: &str, action: &Action) -> anyhow::Result<Option<String>> {
+        let settings = self.groups.load(&caller.group)?.settings;
+        let forbids = |name: &&String| *name == tool || (*name == "bash" && action.policy().stores_a_script);
+        Ok(settings.disabled_tools.iter().find(forbids).cloned())
+    }
+}
+
+/// Makes the answer to a call that succeeded.
+type Wrap = fn(String) -> Answer;
+
+fn earlier_answer(db: &Db, caller: &Caller, done: Wrap) -> anyhow::Result<Option<Answer>> {
+    let earlier = db.recorded_action(&caller.who.request_key().unwrap_or_default())?;
+    Ok(earlier.map(|earlier| if earlier.refused { Answer::Refused(earlier.result) } else { done(earlier.result) }))
 }

@@ -1,115 +1,52 @@
 //! The one function that says who may do what.
 
-use super::{Action, Caller, Who};
+use super::{
+    Caller, Who,
+    policy::{Effect, Policy, Right},
+};
 use crate::{
+    config::GroupSettings,
     names::GroupName,
     refusal::{Refusal, refuse},
 };
 
-#[derive(Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Permit {
     Now,
     /// Only the owner widens a boundary.
     AfterApproval,
 }
 
-/// The least authority that an action takes.
-enum Needs {
-    /// Any person in the chat.
-    Member,
-    /// The agent of the group that it concerns, or `main`'s.
-    OwnAgent,
-    MainAgent,
-    Owner,
+/// `settings` are those of the caller's group, and `target` is the group that the action concerns.
+pub fn authorise(
+    caller: &Caller,
+    settings: &GroupSettings,
+    policy: &Policy<'_>,
+    target: &GroupName,
+) -> Result<Permit, Refusal> {
+    match (&caller.who, policy.right) {
+        (Who::Owner, _) | (Who::Member { .. }, Right::Member) => return Ok(Permit::Now),
+        (Who::Member { .. }, _) => refuse!(Forbidden, "Only the owner can do that."),
+        (Who::Agent { .. }, right) => require_of_agent(&caller.group, right, target)?,
+    }
+    let widens = match policy.effect {
+        Effect::Widens => true,
+        Effect::MakesGroup => settings.is_narrower_than_default(),
+        Effect::Reads | Effect::Speaks | Effect::Changes | Effect::ChangesFiles => false,
+    };
+    Ok(if widens { Permit::AfterApproval } else { Permit::Now })
 }
 
-/// `target` is the group that the action concerns.
-pub fn authorise(caller: &Caller, action: &Action, target: &GroupName) -> Result<Permit, Refusal> {
-    let own = &caller.group;
-    match (&caller.who, needs(action, own)) {
-        (Who::Owner, _) | (Who::Member { .. }, Needs::Member) => Ok(Permit::Now),
-        (Who::Member { .. }, _) | (Who::Agent { .. }, Needs::Owner | Needs::Member) => {
-            refuse!(Forbidden, "Only the owner can do that.")
-        }
-        (Who::Agent { .. }, Needs::MainAgent) if !own.is_main() => {
-            refuse!(Forbidden, "Only the admin group, `main`, can do that, and this is `{own}`.")
-        }
-        (Who::Agent { .. }, _) if !own.is_main() && target != own => {
+fn require_of_agent(own: &GroupName, right: Right<'_>, target: &GroupName) -> Result<(), Refusal> {
+    match right {
+        Right::OwnAgent if own == target || own.is_main() => Ok(()),
+        Right::OwnAgent => {
             refuse!(Forbidden, "`{own}` can act only on itself. The admin group, `main`, can act on others.")
         }
-        (Who::Agent { .. }, _) => Ok(if widens(action) { Permit::AfterApproval } else { Permit::Now }),
-    }
-}
-
-fn needs(action: &Action, own: &GroupName) -> Needs {
-    use Action::*;
-    match action {
-        Help {} | ChatId {} | Answer { .. } => Needs::Member,
-        Configure(edit) if !(edit.add.chats.is_empty() && edit.remove.chats.is_empty()) => Needs::MainAgent,
-        MemorySearch { group: Some(group), .. } if group != own => Needs::Owner,
-        SendMessage { .. }
-        | ProposePlan { .. }
-        | MemorySearch { .. }
-        | AddLesson { .. }
-        | Delegate(_)
-        | MessageTeammate { .. }
-        | SendFile { .. }
-        | AskUser { .. }
-        | Usage { .. }
-        | AddTask(_)
-        | EditTask { .. }
-        | ListTasks { .. }
-        | ShowTask { .. }
-        | PauseTask { .. }
-        | ResumeTask { .. }
-        | RunTask { .. }
-        | RemoveTask { .. }
-        | SetWakeup { .. }
-        | AddWebhook(_)
-        | ListWebhooks { .. }
-        | ShowWebhook { .. }
-        | RemoveWebhook { .. }
-        | ShowGroup { .. }
-        | ShowModel {}
-        | RunWorkflow(_)
-        | ShowRun { .. }
-        | CancelRun { .. }
-        | Configure(_) => Needs::OwnAgent,
-        Status {}
-        | ListChats {}
-        | ListGroups {}
-        | AddGroup { .. }
-        | PauseGroup { .. }
-        | ResumeGroup { .. }
-        | RemoveGroup { .. } => Needs::MainAgent,
-        Shell { .. }
-        | Compact {}
-        | ListModels { .. }
-        | SetModel { .. }
-        | SaveFile(_)
-        | RetryRun { .. }
-        | ListWorkflows { .. }
-        | CheckWorkflow { .. }
-        | Stop { .. }
-        | NewConversation {}
-        | Audit { .. }
-        | RotateWebhook { .. }
-        | ListApprovals {}
-        | Approve { .. }
-        | Deny { .. }
-        | Pair {}
-        | ListOwners {}
-        | RemoveOwner { .. }
-        | Register { .. } => Needs::Owner,
-    }
-}
-
-fn widens(action: &Action) -> bool {
-    match action {
-        Action::Configure(edit) => edit.widens(),
-        Action::AddGroup { chats, .. } => !chats.is_empty(),
-        Action::AddWebhook(_) => true,
-        _ => false,
+        Right::MainAgent if own.is_main() => Ok(()),
+        Right::MainAgent => refuse!(Forbidden, "Only the admin group, `main`, can do that, and this is `{own}`."),
+        Right::AgentOf(group) if own == group => Ok(()),
+        Right::AgentOf(_) | Right::Owner | Right::Member => refuse!(Forbidden, "Only the owner can do that."),
     }
 }
 
@@ -215,7 +152,8 @@ mod tests {
             let verdicts = callers.clone().map(|(who, group, target)| {
                 match authorise(
                     &Caller { who, group: group.parse().unwrap(), ..Caller::owner() },
-                    &action,
+                    &GroupSettings::default(),
+                    &action.policy(),
                     &target.parse().unwrap(),
                 ) {
                     Ok(Permit::Now) => "y",

@@ -187,14 +187,6 @@ pub fn parse(text: &str) -> Option<Result<Action, String>> {
     })
 }
 
-/// A pairing is dealt with before its message could be stored. It counts wherever it stands, so that a code which
-/// others can read is always void.
-pub fn pairing_code(text: &str) -> Option<&str> {
-    let start = text.to_ascii_lowercase().find("/pair ")?;
-    let code = text.split_at(start + "/pair ".len()).1.trim();
-    (start == 0 || split(code).0.chars().filter(char::is_ascii_alphanumeric).count() == 8).then_some(code)
-}
-
 pub fn menu() -> Vec<(&'static str, &'static str)> {
     COMMANDS.iter().map(|command| (command.name, command.help)).collect()
 }

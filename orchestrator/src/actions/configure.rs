@@ -3,7 +3,7 @@
 use chrono::{DateTime, Utc};
 use serde::{Deserialize, Serialize};
 
-use super::{Actions, Reply};
+use super::{Actions, Reply, perform::Commit};
 use crate::{
     config::{Entries, GroupEdit},
     names::{ChatId, GroupName},
@@ -19,15 +19,37 @@ pub struct ChatView {
     pub seen_at: Option<DateTime<Utc>>,
 }
 
+/// For an action that has changed a group's files: its worker reads them again once the action is recorded.
+pub(super) fn wake_and_reply(group: &GroupName, text: String) -> Commit {
+    let group = group.clone();
+    Box::new(move |db, _| {
+        db.wake(&group);
+        Ok(Reply::done(text))
+    })
+}
+
 impl Actions {
-    pub(super) fn configure(&self, db: &Db, group: &GroupName, edit: &GroupEdit) -> anyhow::Result<Reply> {
+    pub(super) fn configure(&self, group: &GroupName, edit: &GroupEdit, is_repeat: bool) -> anyhow::Result<Commit> {
+        Ok(wake_and_reply(group, self.edit_settings(group, edit, is_repeat)?))
+    }
+
+    /// Returns what it changed, in words.
+    pub(super) fn edit_settings(&self, group: &GroupName, edit: &GroupEdit, is_repeat: bool) -> anyhow::Result<String> {
         let edit = self.check_edit(group, edit)?;
         if edit.describe().is_empty() {
             refuse!(Invalid, "There is no change in that. Name a setting, or something to add or remove.");
         }
-        self.groups.edit(group, &edit)?;
-        db.wake(group);
-        Ok(Reply::done(format!("Changed `{group}`, from its next turn on: {}.", edit.describe().join("; "))))
+        self.groups.edit(group, &self.remainder(group, &edit, is_repeat)?)?;
+        let when = if edit.widens() { ", from its next turn on" } else { "" };
+        Ok(format!("Changed `{group}`{when}: {}.", edit.describe().join("; ")))
+    }
+
+    /// To remove what is not listed is a mistake, unless a crash came after this very edit had removed it.
+    pub(super) fn remainder(&self, group: &GroupName, edit: &GroupEdit, is_repeat: bool) -> anyhow::Result<GroupEdit> {
+        if is_repeat {
+            return Ok(edit.still_to_do(&self.groups.load(group)?.settings));
+        }
+        Ok(edit.clone())
     }
 
     /// Returns the edit with its mounts' links resolved.
@@ -68,8 +90,15 @@ impl Actions {
         Ok(edit)
     }
 
-    pub(super) fn check_new_group(&self, group: &GroupName, chats: &[ChatId]) -> anyhow::Result<GroupEdit> {
-        if self.groups.exists(group) {
+    pub(super) fn check_new_group(
+        &self,
+        group: &GroupName,
+        chats: &[ChatId],
+        is_repeat: bool,
+    ) -> anyhow::Result<GroupEdit> {
+        let was_made_before_the_crash =
+            is_repeat && self.groups.load(group).is_ok_and(|made| made.settings.chats == chats);
+        if self.groups.exists(group) && !was_made_before_the_crash {
             refuse!(Conflict, "The group `{group}` exists already.");
         }
         self.check_edit(
@@ -88,9 +117,10 @@ impl Actions {
     }
 
     /// Those that a channel has seen, newest first, and then those that are bound and have been silent.
-    pub(super) fn chats(&self, db: &Db) -> anyhow::Result<Reply> {
-        let mut bound = self.groups.bindings()?;
-        let seen = db.seen_chats()?.into_iter().map(|seen| ChatView {
+    pub(super) async fn chats(&self) -> anyhow::Result<Reply> {
+        let mut bound = self.with_files(|this| this.groups.bindings()).await?;
+        let seen = self.store.run(Db::seen_chats).await?;
+        let seen = seen.into_iter().map(|seen| ChatView {
             group: bound.remove(&seen.chat),
             chat: seen.chat,
             title: seen.title,

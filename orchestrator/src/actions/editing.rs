@@ -6,13 +6,12 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
-use super::{Actions, Reply};
+use super::{Actions, configure::wake_and_reply, perform::Commit};
 use crate::{
-    config::{Entries, GroupEdit, GroupSettings, Groups, INSTRUCTIONS_BYTES, private_dir, read_text, write_private},
+    config::{Entries, GroupEdit, GroupSettings, Groups, INSTRUCTIONS_BYTES, read_text, write_private},
     confined::Folder,
     names::{GroupName, choice},
     refusal::{Kind, refuse},
-    store::Db,
 };
 
 const MEMORY: &str = "MEMORY.md";
@@ -50,9 +49,11 @@ impl Actions {
         Ok(Draft { group: group.clone(), file, version: hex::encode(&Sha256::digest(&text)[..12]), text })
     }
 
-    pub(super) fn save_file(&self, db: &Db, Draft { group, file, text, version }: &Draft) -> anyhow::Result<Reply> {
+    pub(super) fn save_file(&self, Draft { group, file, text, version }: &Draft) -> anyhow::Result<Commit> {
         let (home, text) = (self.groups.home(), text.replace("\r\n", "\n"));
-        if self.draft(group, *file)?.version != *version {
+        let current = self.draft(group, *file)?;
+        // A save that is repeated finds its own text there, and overwrites nobody's change.
+        if current.version != *version && current.text != text {
             refuse!(Conflict, "The file has changed since you opened it, so nothing was saved.");
         }
         if text.len() > INSTRUCTIONS_BYTES {
@@ -66,17 +67,16 @@ impl Actions {
                 let edit = GroupEdit { add: only_in(&new, &old), remove: only_in(&old, &new), ..GroupEdit::default() };
                 self.check_edit(group, &edit)?;
                 write_private(&home.group_file(group), if text.is_empty() { "\n" } else { &text })?;
-                db.wake(group);
             }
             Editable::Memory => {
-                private_dir(&home.workspace(group))?;
+                home.make_folder_for(group, &home.workspace(group))?;
                 let (folder, draft) = (Folder::open(&home.workspace(group))?, ".MEMORY.md.draft");
                 folder
                     .put(draft.as_ref(), text.as_bytes())
                     .and_then(|()| folder.move_to(draft.as_ref(), &folder, MEMORY))?;
             }
         }
-        Ok(Reply::done("Saved."))
+        Ok(wake_and_reply(group, "Saved.".into()))
     }
 }
 

@@ -2,39 +2,33 @@
 
 use creel_protocol::text::one_line;
 
-use super::{Action, Actions, Caller, Reply, authorise};
-use crate::{config::private_dir, confined::Folder, memory, names::GroupName, refusal::refuse};
+use super::{Actions, Reply};
+use crate::{confined::Folder, memory, names::GroupName, refusal::refuse};
 
+const MEMORY_FILE: &str = "MEMORY.md";
 const LESSON_BYTES: usize = 2000;
+/// The most of the file that is searched for a lesson which a crash may have left there.
+const SEARCHED_BYTES: u64 = 1 << 20;
 
 impl Actions {
-    /// A search reads files and may call out, so it cannot run inside the store's transaction as other actions do.
-    /// `None` for any other action, and for a refusal, which takes the usual path and is recorded there.
-    pub(super) async fn search_memory(&self, caller: &Caller, action: &Action) -> anyhow::Result<Option<Reply>> {
-        let Action::MemorySearch { query, group } = action else { return Ok(None) };
-        let group = group.as_ref().unwrap_or(&caller.group);
-        if authorise(caller, action, group).is_err() || !self.groups.exists(group) {
-            return Ok(None);
-        }
-        let found = memory::search(
-            self.settings.clone(),
-            self.groups.home().clone(),
-            self.store.clone(),
-            group.clone(),
-            query.clone(),
-        );
-        Ok(Some(Reply::Found(found.await?)))
+    pub(super) async fn search_memory(&self, group: GroupName, query: String) -> anyhow::Result<Reply> {
+        let home = self.groups.home().clone();
+        memory::search(self.settings.clone(), home, self.store.clone(), group, query).await.map(Reply::Found)
     }
 
-    pub(super) fn add_lesson(&self, group: &GroupName, text: &str) -> anyhow::Result<Reply> {
+    pub(super) fn add_lesson(&self, group: &GroupName, text: &str, is_repeat: bool) -> anyhow::Result<Reply> {
         if text.trim().is_empty() || text.len() > LESSON_BYTES {
             refuse!(Invalid, "A lesson has 1 to {LESSON_BYTES} bytes.");
         }
-        let workspace = self.groups.home().workspace(group);
-        private_dir(&workspace)?;
-        if let Err(error) = Folder::open(&workspace)?
-            .append("MEMORY.md".as_ref(), format!("\n- {}\n", one_line(text, LESSON_BYTES)).as_bytes())
-        {
+        let home = self.groups.home();
+        home.make_folder_for(group, &home.workspace(group))?;
+        let workspace = Folder::open(&home.workspace(group))?;
+        let line = format!("\n- {}\n", one_line(text, LESSON_BYTES));
+        let is_there_already = is_repeat && {
+            let memory = workspace.read(MEMORY_FILE.as_ref(), SEARCHED_BYTES).unwrap_or_default();
+            String::from_utf8_lossy(&memory).contains(&line)
+        };
+        if !is_there_already && let Err(error) = workspace.append(MEMORY_FILE.as_ref(), line.as_bytes()) {
             refuse!(Conflict, "The MEMORY.md of `{group}` cannot be written: {error}.");
         }
         Ok(Reply::done(format!("Added to the memory of `{group}`.")))

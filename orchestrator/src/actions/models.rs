@@ -8,7 +8,7 @@ use std::{
 use creel_protocol::text::one_line;
 use futures_util::future::join_all;
 
-use super::{Action, Actions, Reply, Who};
+use super::{Action, Actions, Reply, Who, configure::wake_and_reply, perform::Commit};
 use crate::{
     config::{GroupEdit, GroupSettings, HOW_TO_CONNECT, ModelChoice, NoModel, Provider, Providers},
     gateway::Probe,
@@ -24,8 +24,8 @@ const SHOWN_WHEN_NARROWED: usize = 60;
 /// A provider's models, or why it did not list them.
 type Listing = Result<Vec<String>, String>;
 
-/// What each provider listed when it was last asked. An action runs in a transaction, where it cannot wait for a server,
-/// so the lists are fetched just before it.
+/// What each provider listed when it was last asked. The lists are fetched just before an action that needs them, so that a
+/// slow provider holds up no other change to files.
 #[derive(Clone, Default)]
 pub struct ModelLists(Arc<Mutex<HashMap<ProviderName, Listing>>>);
 
@@ -101,8 +101,8 @@ impl Actions {
         if shown.is_empty() { "none".into() } else { shown.join(", ") }
     }
 
-    pub(super) fn set_model(&self, db: &Db, name: &GroupName, typed: &str) -> anyhow::Result<Reply> {
-        let save = |model: String| self.configure(db, name, &GroupEdit { model: Some(model), ..GroupEdit::default() });
+    pub(super) fn set_model(&self, name: &GroupName, typed: &str) -> anyhow::Result<Commit> {
+        let save = |model| self.edit_settings(name, &GroupEdit { model: Some(model), ..GroupEdit::default() }, false);
         let typed = typed.trim().trim_matches(['`', '"', '\'']);
         let providers = &self.settings.providers;
         let group = self.groups.load(name)?.settings;
@@ -115,7 +115,7 @@ impl Actions {
                 }
                 Err(_) => String::new(),
             };
-            return Ok(Reply::done(format!("{}{usual}", save("default".into())?)));
+            return Ok(wake_and_reply(name, format!("{}{usual}", save("default".into())?)));
         }
         let written = self.interpret(&group, typed)?;
         let asked = providers.choose(&group, &written).map_err(|missing| Kind::Invalid.because(missing))?;
@@ -130,7 +130,7 @@ impl Actions {
             Err(cause) => (asked.name.to_owned(), format!(" The name could not be checked, because {cause}")),
         };
         let saved = save(providers.label(&group, ModelChoice { name: &model, ..asked }))?;
-        Ok(Reply::done(format!("{saved}{remark}")))
+        Ok(wake_and_reply(name, format!("{saved}{remark}")))
     }
 
     /// Turns each way in which people name a model into the form that the settings take.

@@ -3,16 +3,17 @@
 use chrono::{TimeDelta, Utc};
 use subtle::ConstantTimeEq;
 
-use super::{Action, Actions, Caller, Reply};
+use super::{Action, Actions, Caller, Reply, configure::wake_and_reply, perform::Commit};
 use crate::{
     config::{Entries, GroupEdit},
     names::{ChatId, GroupName},
-    refusal::refuse,
+    refusal::{Refusal, refuse},
     store::{AuditEntry, Db, Outgoing, Owner, SeenChat},
 };
 
 pub const CODE_MINUTES: i64 = 30;
 const GUESSES: u32 = 10;
+const CODE_LENGTH: usize = 8;
 /// Thirty-two characters that are not mistaken for one another.
 const ALPHABET: &[u8; 32] = b"ABCDEFGHJKLMNPQRSTUVWXYZ23456789";
 
@@ -23,6 +24,38 @@ pub(super) fn new_code(db: &Db) -> anyhow::Result<Reply> {
     db.set_pairing_code(&code, Utc::now() + TimeDelta::minutes(CODE_MINUTES), GUESSES)?;
     let (first, second) = code.split_at(4);
     Ok(Reply::Pairing { code: format!("{first}-{second}") })
+}
+
+pub(super) enum Pairing {
+    /// The message is ordinary text.
+    NotAttempted,
+    Succeeded,
+    Failed,
+}
+
+/// A word as a code, in the form in which codes are stored.
+fn as_code(word: &str) -> Option<String> {
+    let code: String = word.chars().filter(char::is_ascii_alphanumeric).collect();
+    (code.len() == CODE_LENGTH).then(|| code.to_uppercase())
+}
+
+/// The code of a message that is the command `/pair CODE`. The code's halves may stand apart.
+fn commanded_code(text: &str) -> Option<String> {
+    let mut words = text.split_whitespace();
+    words.next().filter(|command| command.eq_ignore_ascii_case("/pair"))?;
+    let first = words.next()?;
+    as_code(first).or_else(|| as_code(&format!("{first}{}", words.next()?)).filter(|_| first.len() == CODE_LENGTH / 2))
+}
+
+/// Every word of a message that has the length of a code.
+fn possible_codes(text: &str) -> impl Iterator<Item = String> {
+    text.split(|character: char| !character.is_ascii_alphanumeric() && character != '-').filter_map(as_code)
+}
+
+/// The one code that a message may pair with. A message that could try many would make guessing easy.
+fn offered_code(text: &str) -> Option<String> {
+    let first_with_a_dash = || text.split_whitespace().filter(|word| word.contains('-')).find_map(as_code);
+    commanded_code(text).or_else(first_with_a_dash)
 }
 
 fn only(chat: &ChatId) -> Entries {
@@ -38,95 +71,130 @@ impl Actions {
         Ok(Some(self.store.run(new_code).await?.with_secrets()))
     }
 
-    /// A wrong guess gets no answer, like anything else from a stranger.
-    pub(super) fn pair(&self, db: &Db, seen: &SeenChat, owner: &Owner, guess: &str) -> anyhow::Result<()> {
-        let guess: String =
-            guess.chars().filter(char::is_ascii_alphanumeric).take(8).collect::<String>().to_uppercase();
-
-        if !db.guess_pairing_code()?.is_some_and(|code| code.as_bytes().ct_eq(guess.as_bytes()).into()) {
-            tracing::warn!(
-                "{} sent a pairing code that is wrong, used or expired; `creel pair` makes a new one",
-                owner.sender
+    /// A message is a pairing attempt if it is the command with a code, or if it holds the live code anywhere. It is
+    /// then never stored. A wrong guess gets no answer, like anything else from a stranger.
+    pub(super) fn pair(&self, db: &Db, seen: &SeenChat, candidate: &Owner, text: &str) -> anyhow::Result<Pairing> {
+        let live = db.live_pairing_code()?;
+        let is_live = |code: String| live.as_ref().is_some_and(|live| live.as_bytes().ct_eq(code.as_bytes()).into());
+        let offers_it = live.is_some() && offered_code(text).is_some_and(is_live);
+        let shows_it = offers_it || (live.is_some() && possible_codes(text).any(is_live));
+        if offers_it && seen.private {
+            db.void_pairing_code()?;
+            return self.add_owner(db, candidate).map(|()| Pairing::Succeeded);
+        }
+        if shows_it {
+            db.void_pairing_code()?;
+            let how = if seen.private { "in the middle of other text" } else { "where others could read it" };
+            let text = format!(
+                "A pairing code was sent {how}, and is void. Run `creel pair`, and send `/pair CODE` in a private chat."
             );
-            return Ok(());
+            return db.tell_owner(&self.groups, &text, None, &[]).map(|_| Pairing::Failed);
         }
-        db.void_pairing_code()?;
-        if !seen.private {
-            let text = "A pairing code was sent where others could read it, and is void. Run `creel pair`, and use a private chat.";
-            return db.tell_owner(&self.groups, text, None, &[]).map(drop);
+        if commanded_code(text).is_none() {
+            return Ok(Pairing::NotAttempted);
         }
-        self.make_owner(db, &seen.chat, owner)
+        db.use_up_pairing_guess()?;
+        let sender = &candidate.sender;
+        tracing::warn!("{sender} sent a pairing code that is wrong, used or expired; `creel pair` makes a new one");
+        Ok(Pairing::Failed)
+    }
+
+    /// For a channel that knows by itself who the owner is.
+    pub async fn make_owner(&self, place: ChatId, owner: Owner) -> anyhow::Result<()> {
+        let this = self.clone();
+        self.store.run(move |db| this.add_owner(db, &owner)).await?;
+        self.welcome_owner(place).await
+    }
+
+    fn add_owner(&self, db: &Db, owner: &Owner) -> anyhow::Result<()> {
+        db.add_owner(owner)?;
+        self.record(db, &GroupName::main(), "pair", &format!("{} is the owner.", owner.sender))
     }
 
     /// The chat becomes an admin chat, unless it belongs to a group.
-    pub fn make_owner(&self, db: &Db, place: &ChatId, owner: &Owner) -> anyhow::Result<()> {
-        let (main, chat) = (GroupName::main(), place.whole());
-        db.add_owner(owner)?;
-        self.record(db, &main, "pair", &format!("{} is the owner.", owner.sender))?;
-        let bound = match self.groups.owner_of(&chat)? {
-            Some(group) => Ok(format!("This chat stays in `{group}`.")),
+    pub(super) async fn welcome_owner(&self, place: ChatId) -> anyhow::Result<()> {
+        let chat = place.whole();
+        let outcome = match self.groups.owner_of(&chat)? {
+            Some(group) => format!("This chat stays in `{group}`."),
             None => {
                 let bind = Action::Configure(Box::new(GroupEdit { add: only(&chat), ..GroupEdit::default() }));
-                self.perform_in(db, &Caller::owner(), &bind)?
-                    .map(|_| "This is now the admin chat. Say anything, or send /help.".into())
+                match self.perform(Caller::owner(), bind).await {
+                    Ok(_) => "This is now the admin chat. Say anything, or send /help.".into(),
+                    Err(error) => format!("{} Then send /register {chat} main", error.downcast::<Refusal>()?),
+                }
             }
         };
-        let text =
-            format!("Paired. {}", bound.unwrap_or_else(|refusal| format!("{refusal} Then send /register {chat} main")));
-        db.send(&Outgoing::notice(&main, place, &text)).map(drop)
+        self.tell_any_chat(place, format!("Paired. {outcome}")).await
+    }
+
+    /// Answers the owner in a chat that need not be one of `main`'s.
+    pub(super) async fn tell_any_chat(&self, chat: ChatId, text: String) -> anyhow::Result<()> {
+        let main = GroupName::main();
+        let send = move |db: &Db| db.send(&Outgoing { to_any_chat: true, ..Outgoing::notice(&main, &chat, &text) });
+        self.store.run(send).await.map(drop)
     }
 
     /// With no chat named, it is the caller's own if that has no group, or else the only such chat.
-    pub(super) fn register(
+    pub(super) async fn register(
         &self,
-        db: &Db,
         caller: &Caller,
-        chat: Option<&ChatId>,
-        group: Option<&GroupName>,
-    ) -> anyhow::Result<Reply> {
-        let (bound, mut seen) = (self.groups.bindings()?, db.seen_chats()?);
-        let chat = chat.or(Some(&caller.chat).filter(|own| !own.is_local() && !bound.contains_key(&own.whole())));
-        seen.retain(|seen| chat.map_or(!bound.contains_key(&seen.chat), |chat| seen.chat == *chat));
+        chat: Option<ChatId>,
+        group: Option<GroupName>,
+    ) -> anyhow::Result<Commit> {
+        let bound = self.with_files(|this| this.groups.bindings()).await?;
+        let mut seen = self.store.run(Db::seen_chats).await?;
+        let chat =
+            chat.or(Some(caller.chat.clone()).filter(|own| !own.is_local() && !bound.contains_key(&own.whole())));
+        seen.retain(|seen| chat.as_ref().map_or(!bound.contains_key(&seen.chat), |chat| seen.chat == *chat));
         let (chat, title) = match (chat, &seen[..]) {
-            (_, [seen]) => (&seen.chat, seen.title.as_str()),
+            (_, [seen]) => (seen.chat.clone(), seen.title.as_str()),
             (Some(chat), _) => (chat, ""),
-            (None, _) => refuse!(Invalid, "Name the chat, as in `/register CHAT [GROUP]`:\n{}", self.chats(db)?),
+            (None, _) => refuse!(Invalid, "Name the chat, as in `/register CHAT [GROUP]`:\n{}", self.chats().await?),
         };
-        if let Some(owner) = bound.get(chat) {
+        if let Some(owner) = bound.get(&chat) {
             refuse!(Conflict, "{chat} belongs to `{owner}` already.");
         }
         // Never an existing group's name: a stranger chooses the title, and could call a chat "Main".
-        let group = group.cloned().map_or_else(|| self.groups.free_name(title), Ok)?;
-        match self.groups.exists(&group) {
-            true => self.configure(db, &group, &GroupEdit { add: only(chat), ..GroupEdit::default() })?,
-            false => self.add_group(db, &group, std::slice::from_ref(chat))?,
-        };
+        let group = group.map_or_else(|| self.groups.free_name(title), Ok)?;
+        if self.groups.exists(&group) {
+            let name = group.clone();
+            let edit = GroupEdit { add: only(&chat), ..GroupEdit::default() };
+            self.with_files(move |this| this.edit_settings(&name, &edit, false)).await?;
+        } else {
+            drop(self.add_group(group.clone(), vec![chat.clone()], false).await?);
+        }
+
         let mut text = format!("{chat} now belongs to the group `{group}`.");
         if !seen.first().is_some_and(|seen| seen.private) {
-            text += " Mention me there, or reply to me.";
+            text.push_str(" Mention me there, or reply to me.");
             let notes = self.board.notes();
-            text.extend(
-                notes
-                    .channels
-                    .get(chat.channel())
-                    .iter()
-                    .flat_map(|channel| &channel.advice)
-                    .map(|advice| format!("\nMind that {advice}.")),
-            );
+            let advice = notes.channels.get(chat.channel()).into_iter().flat_map(|channel| &channel.advice);
+            text.extend(advice.map(|advice| format!("\nMind that {advice}.")));
         }
-        Ok(Reply::done(text))
+        Ok(wake_and_reply(&group, text))
     }
 
-    /// The channel's word for it is enough: it is the same chat, with the same people.
+    /// The channel's word for it is enough: it is the same chat, with the same people. The group lists both ids while
+    /// the store changes from one to the other, so none of its work looks unbound, and a repeat can go on from any step.
     pub async fn move_chat(&self, from: ChatId, to: ChatId) -> anyhow::Result<()> {
+        let _file_changes = self.file_changes.lock().await;
+        let bind_new = GroupEdit { add: only(&to), ..GroupEdit::default() };
+        let unbind_old = GroupEdit { remove: only(&from), ..GroupEdit::default() };
+        let group = self.groups.owner_of(&from)?;
+        if let Some(group) = group.clone() {
+            self.with_files(move |this| this.groups.edit(&group, &bind_new)).await?;
+        }
         let this = self.clone();
-        let moved = self.store.run(move |db| {
+        let owner = group.clone();
+        let move_in_store = move |db: &Db| {
             db.move_chat(&from, &to)?;
-            let Some(group) = this.groups.owner_of(&from)? else { return Ok(()) };
-            this.groups.edit(&group, &GroupEdit { add: only(&to), remove: only(&from), ..GroupEdit::default() })?;
-            this.record(db, &group, "move_chat", &format!("{from} is now {to}."))
-        });
-        moved.await
+            owner.map_or(Ok(()), |group| this.record(db, &group, "move_chat", &format!("{from} is now {to}.")))
+        };
+        self.store.run(move_in_store).await?;
+        if let Some(group) = group {
+            self.with_files(move |this| this.groups.edit(&group, &unbind_old)).await?;
+        }
+        Ok(())
     }
 
     fn record(&self, db: &Db, group: &GroupName, what: &str, result: &str) -> anyhow::Result<()> {
@@ -135,5 +203,26 @@ impl Actions {
             &AuditEntry { at: Utc::now(), group: group.clone(), caller, action, refused: false, result: result.into() },
             None,
         )
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_the_command_with_a_code_is_a_guess() {
+        for text in ["/pair ABCD-EFGH", " /PAIR abcdefgh thanks", "/pair\nabcd efgh", "/pair `ABCD–EFGH`."] {
+            assert_eq!(commanded_code(text).as_deref(), Some("ABCDEFGH"), "{text}");
+        }
+        for text in [
+            "how do I connect/pair wireless earbuds?",
+            "what does /pair actually do?",
+            "/pair my earbuds please",
+            "/pairing headsets",
+            "/pair",
+        ] {
+            assert_eq!(commanded_code(text), None, "{text}");
+        }
     }
 }

@@ -7,13 +7,16 @@ use std::{
     path::{Path, PathBuf},
 };
 
+use anyhow::Context;
 use chrono::{TimeDelta, Utc};
 use creel_protocol::sandbox::WORKSPACE;
 
 use super::{Action, Actions, Caller, MAX_TEXT_BYTES, Reply};
 use crate::{
-    config::private_dir,
+    config::{DiskSize, Home},
     confined::Folder,
+    disk, incidents,
+    names::GroupName,
     refusal::{Kind, refuse},
     store::{Attachment, Db, Outgoing, Role},
 };
@@ -43,6 +46,19 @@ pub(super) fn send(db: &Db, caller: &Caller, outgoing: Outgoing<'_>) -> anyhow::
     Ok(Reply::done(if sent.is_some() { "Sent." } else { "This turn has sent that text already." }))
 }
 
+/// The agent cannot delete the copies of what it has sent, so they have a limit of their own, as large as its files'.
+fn require_room_for_a_copy(home: &Home, group: &GroupName, limit: u64) -> anyhow::Result<()> {
+    if disk::size_of(&home.sent(group)) > limit {
+        refuse!(
+            TooLarge,
+            "The files that this group has sent take up more than {}. The owner can delete old ones in {}.",
+            DiskSize(limit),
+            home.sent(group).display()
+        );
+    }
+    disk::require_free_space(&home.state(""), 0).context("The file cannot be sent")
+}
+
 impl Actions {
     /// Copies a file that is to be sent out of the sandbox's reach, before the transaction and beside other work.
     /// Returns the folder of a new copy.
@@ -54,8 +70,12 @@ impl Actions {
             return Ok(None);
         }
         let (path, draft) = (path.clone(), folder.with_extension("draft"));
-        private_dir(&folder)?;
-        let copied = tokio::task::spawn_blocking(move || {
+        let home = self.groups.home().clone();
+        let group = caller.group.clone();
+        let disk_limit = self.settings.resources.disk_bytes();
+        let copied = incidents::contain_blocking(move || {
+            require_room_for_a_copy(&home, &group, disk_limit)?;
+            home.make_folder_for(&group, copy.parent().unwrap_or(&copy))?;
             let inside = Path::new(&path).strip_prefix(WORKSPACE).unwrap_or(Path::new(&path));
             let copied = Folder::open(&workspace)
                 .and_then(|workspace| workspace.reader(inside, MAX_FILE_BYTES))
@@ -68,10 +88,12 @@ impl Actions {
                 });
             copied.map_err(|error| {
                 let _ = (fs::remove_file(&draft), fs::remove_dir(copy.parent().unwrap_or(&copy)));
-                Kind::Invalid.because(format!("{path} cannot be sent: {error}. It must be a file in /workspace."))
+                Kind::Invalid
+                    .because(format!("{path} cannot be sent: {error}. It must be a file in /workspace."))
+                    .into()
             })
         });
-        copied.await??;
+        copied.await?;
         Ok(Some(folder))
     }
 

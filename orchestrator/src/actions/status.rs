@@ -4,13 +4,17 @@ use std::collections::BTreeMap;
 
 use chrono::{Days, NaiveDate, Utc};
 use serde::{Deserialize, Serialize};
+use sha2::{Digest, Sha256};
 
 use super::{Actions, Reply, groups::GroupView};
 use crate::{
     board::{ChannelState, SandboxState},
     config::Allowance,
+    disk::Space,
+    incidents,
     names::GroupName,
     store::{Db, Spent},
+    workflow,
 };
 
 #[derive(Clone, Debug, Serialize, Deserialize, schemars::JsonSchema)]
@@ -49,10 +53,12 @@ impl Actions {
     }
 
     /// What is wrong with Creel as a whole, and with these groups.
-    pub fn problems(&self, db: &Db, groups: &[GroupView]) -> anyhow::Result<Vec<String>> {
+    pub async fn problems(&self, groups: &[GroupView]) -> anyhow::Result<Vec<String>> {
+        let of_files = self.with_files(Self::problems_of_files).await?;
+        let unsent = self.store.run(Db::unsent).await?;
         let of_groups =
             groups.iter().flat_map(|group| group.problems.iter().map(|problem| format!("{}: {problem}", group.name)));
-        let (unsent, notes) = (db.unsent()?, self.board.notes());
+        let notes = self.board.notes();
         let of_chats = unsent.iter().filter_map(|(chat, count)| match notes.channels.contains_key(chat.channel()) {
             true => {
                 notes.send_faults.get(chat).map(|cause| format!("replies to {chat} are waiting ({count}): {cause}"))
@@ -61,25 +67,66 @@ impl Actions {
                 Some(format!("replies to {chat} are waiting ({count}) for {}, which is not configured", chat.channel()))
             }
         });
-        let of_files =
-            shared_chats(groups).into_iter().chain(self.settings.warnings.clone()).chain(self.groups.misnamed()?);
-        Ok(notes.docker_fault.clone().into_iter().chain(of_chats).chain(of_files).chain(of_groups).collect())
+        let mut problems = Vec::from_iter(notes.docker_fault.clone());
+        problems.extend(of_chats);
+        problems.extend(shared_chats(groups));
+        problems.extend(of_files);
+        problems.extend(incidents::recent());
+        problems.extend(of_groups);
+        Ok(problems)
+    }
+
+    fn problems_of_files(&self) -> anyhow::Result<Vec<String>> {
+        let home = self.groups.home();
+        let mut problems = self.settings.warnings.clone();
+        problems.extend(self.groups.misnamed()?);
+        for name in workflow::names(home) {
+            if let Err(error) = workflow::load(&self.settings, &self.groups, &name) {
+                let mistakes = format!("{error:#}");
+                problems
+                    .push(format!("the workflow {name} cannot run: {}", mistakes.lines().next().unwrap_or_default()));
+            }
+        }
+        if Space::of_home(home).into_iter().any(Space::is_low) {
+            problems.push("the disk is nearly full, so a sandbox is stopped if it writes more; make room".into());
+        }
+        Ok(problems)
+    }
+
+    /// Tells the owner of each incident, at most once a day.
+    pub async fn announce_incidents(self) {
+        loop {
+            let text = format!("Creel had a problem: {}", incidents::next_to_announce().await);
+            let key = format!("incident/{}/{}", self.today(), hex::encode(Sha256::digest(&text)));
+            let groups = self.groups.clone();
+            let _ = self.store.run(move |db| db.tell_owner(&groups, &text, Some(&key), &[])).await;
+        }
     }
 
     pub async fn status(&self) -> anyhow::Result<Status> {
-        let (this, groups) = (self.clone(), self.group_views_in_slices().await?);
-        self.store.run(move |db| this.status_of(db, groups)).await
+        let groups = self.all_group_views().await?;
+        let problems = self.problems(&groups).await?;
+        let installation = self.with_files(|this| this.groups.home().installation()).await?;
+        let this = self.clone();
+        self.store.run(move |db| this.complete_status(db, installation, groups, problems)).await
     }
 
-    pub(super) fn status_of(&self, db: &Db, mut groups: Vec<GroupView>) -> anyhow::Result<Status> {
-        let (unsent, problems, notes) = (db.unsent()?, self.problems(db, &groups)?, self.board.notes());
+    fn complete_status(
+        &self,
+        db: &Db,
+        installation: String,
+        mut groups: Vec<GroupView>,
+        problems: Vec<String>,
+    ) -> anyhow::Result<Status> {
+        let unsent = db.unsent()?;
+        let notes = self.board.notes();
         // As of one moment, or a place that passed from one group to another might count twice.
         groups
             .iter_mut()
             .for_each(|group| group.sandbox = notes.sandboxes.get(&group.name).copied().unwrap_or_default());
         Ok(Status {
             version: env!("CARGO_PKG_VERSION").into(),
-            installation: self.groups.home().installation()?,
+            installation,
             model: self.settings.providers.default_model().map(|model| model.to_string()),
             sandboxes: groups.iter().filter(|group| group.sandbox != SandboxState::None).count(),
             max_sandboxes: self.settings.max_sandboxes,

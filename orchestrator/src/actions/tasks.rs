@@ -17,13 +17,15 @@ use crate::{
     refusal::{Kind, refuse},
     schedule::Schedule,
     scheduler,
-    store::{Assignment, Context, Db, MAX_FAILURES, Missed, Overlap, Plan, Task, Work, WorkflowCall},
+    store::{self, Assignment, Context, Db, MAX_FAILURES, Missed, Overlap, Plan, Task, Work, WorkflowCall},
 };
 
 /// The most unfinished tasks that a group may have, and the most that agents may bring it to.
 const TASKS: u64 = 10_000;
 const AGENT_TASKS: u64 = 100;
 const AGENT_PERIOD: Duration = Duration::from_secs(60);
+/// How many runs an agent may start in a minute by any other way than waiting for one: each could start the next.
+const EARLY_RUNS_PER_MINUTE: u32 = 10;
 const TEXT_BYTES: usize = 32 << 10;
 
 // The doc comments serve as the tool's description and as the command's help.
@@ -95,8 +97,10 @@ impl Actions {
             overlap: Overlap::default(),
             max_failures: MAX_FAILURES,
         };
-        let plan = self.fill(db, caller, plan, group, fields)?;
-        show(db, &db.add_task(group, &plan, plan.schedule.next_after(now))?)
+        let plan = self.fill(plan, group, fields)?;
+        let next_at = plan.schedule.next_after(now);
+        self.check_next_run(caller, &plan, next_at)?;
+        show(db, &db.add_task(group, &plan, next_at)?)
     }
 
     pub(super) fn edit_task(&self, db: &Db, caller: &Caller, id: TaskId, fields: &TaskFields) -> anyhow::Result<Reply> {
@@ -107,30 +111,22 @@ impl Actions {
         let schedule = &mut task.plan.schedule;
         fields.timezone.into_iter().for_each(|zone| schedule.move_to(zone));
         if let Some(text) = &fields.schedule {
-            task.next_at.map_or_else(|| check_room(db, caller, &task.group), |_| Ok(()))?;
             *schedule = parse_schedule(caller, text, schedule.zone, now)?;
         }
         if fields.schedule.is_some() || fields.timezone.is_some() {
             task.next_at = schedule.next_after(now).or(task.next_at);
         }
-        task.plan = self.fill(db, caller, task.plan, &task.group, fields)?;
-        save(db, &task)
+        task.plan = self.fill(task.plan, &task.group, fields)?;
+        check_period(caller, &task.plan.schedule)?;
+        self.save_task(db, caller, &task)
     }
 
-    fn fill(
-        &self,
-        db: &Db,
-        caller: &Caller,
-        plan: Plan,
-        group: &GroupName,
-        fields: &TaskFields,
-    ) -> anyhow::Result<Plan> {
+    fn fill(&self, plan: Plan, group: &GroupName, fields: &TaskFields) -> anyhow::Result<Plan> {
         let automatic = |work: &Work| match &work.workflow {
             Some(call) => call.name.to_string(),
             None => one_line(work.prompt.as_deref().or(work.script.as_deref()).unwrap_or_default(), 40),
         };
         let workflow = fields.workflow.clone().map(|name| WorkflowCall::new(name, &fields.inputs));
-        workflow.iter().try_for_each(|call| self.graph_for(db, caller, call).map(drop))?;
         let own_name = Some(plan.name).filter(|name| *name != automatic(&plan.work));
         let work = checked(Work {
             prompt: fields.prompt.clone().or(plan.work.prompt),
@@ -155,8 +151,9 @@ impl Actions {
         })
     }
 
-    pub(super) fn run_task(&self, db: &Db, id: TaskId) -> anyhow::Result<Reply> {
+    pub(super) fn run_task(&self, db: &Db, caller: &Caller, id: TaskId) -> anyhow::Result<Reply> {
         let task = db.task(id)?;
+        self.count_early_run(caller)?;
         scheduler::start(db, &self.groups, &task, Utc::now())?;
         Ok(Reply::done(format!("Started {}. Its answer goes to its chat.", task.label())))
     }
@@ -172,7 +169,7 @@ impl Actions {
         match (prompt.filter(|prompt| !prompt.trim().is_empty()), running_task(db, caller)?) {
             (None, Some(mut task)) => {
                 task.next_at = parse_schedule(caller, when, task.plan.schedule.zone, now)?.next_after(now);
-                save(db, &task)
+                self.save_task(db, caller, &task)
             }
             (prompt, _) => {
                 let zone = Zone(self.settings.zone);
@@ -186,6 +183,57 @@ impl Actions {
                 )
             }
         }
+    }
+
+    /// A pause is no outage: what came due during it is not made up for, unless it was the task's only run.
+    pub(super) fn set_task_paused(
+        &self,
+        db: &Db,
+        caller: &Caller,
+        id: Option<TaskId>,
+        paused: bool,
+    ) -> anyhow::Result<Reply> {
+        let mut task = named_or_running(db, caller, id)?;
+        let now = Utc::now();
+        if task.paused && !paused {
+            task.failures = 0;
+            if task.next_at.is_some_and(|due| due <= now) {
+                task.next_at = task.plan.schedule.next_after(now).or(Some(now));
+            }
+        }
+        self.save_task(db, caller, &Task { paused, ..task })
+    }
+
+    /// Every change to a task comes through here, so that none gets round the limits on new ones.
+    fn save_task(&self, db: &Db, caller: &Caller, task: &Task) -> anyhow::Result<Reply> {
+        let was_next_at = db.task(task.id)?.next_at;
+        if was_next_at.is_none() && task.next_at.is_some() {
+            check_room(db, caller, &task.group)?;
+        }
+        if was_next_at != task.next_at {
+            self.check_next_run(caller, &task.plan, task.next_at)?;
+        }
+        db.save_task(&Task { waiting: false, ..task.clone() })?;
+        view(db, task, 0).map(|view| Reply::Task(Box::new(view)))
+    }
+
+    /// A schedule that repeats is held to its shortest interval instead.
+    fn check_next_run(&self, caller: &Caller, plan: &Plan, next_at: Option<DateTime<Utc>>) -> anyhow::Result<()> {
+        let is_regular = |at| plan.schedule.includes(at) && plan.schedule.next_after(at).is_some();
+        match next_at {
+            Some(at) if at < Utc::now() + AGENT_PERIOD && !is_regular(at) => self.count_early_run(caller),
+            _ => Ok(()),
+        }
+    }
+
+    pub(super) fn count_early_run(&self, caller: &Caller) -> anyhow::Result<()> {
+        if caller.who.turn().is_some() && self.early_runs.count(&caller.group) > EARLY_RUNS_PER_MINUTE {
+            refuse!(
+                TooMany,
+                "An agent can start {EARLY_RUNS_PER_MINUTE} runs a minute. Schedule this one for a minute from now or later."
+            );
+        }
+        Ok(())
     }
 }
 
@@ -219,10 +267,15 @@ fn check_room(db: &Db, caller: &Caller, group: &GroupName) -> anyhow::Result<()>
 
 fn parse_schedule(caller: &Caller, text: &str, zone: Zone, now: DateTime<Utc>) -> anyhow::Result<Schedule> {
     let schedule = Schedule::parse(text, zone, now).map_err(|reason| Kind::Invalid.because(reason))?;
+    check_period(caller, &schedule)?;
+    Ok(schedule)
+}
+
+fn check_period(caller: &Caller, schedule: &Schedule) -> anyhow::Result<()> {
     if caller.who.turn().is_some() && schedule.period().is_some_and(|period| period < AGENT_PERIOD) {
         refuse!(Invalid, "The shortest interval that an agent can set is one minute.");
     }
-    Ok(schedule)
+    Ok(())
 }
 
 fn running_task(db: &Db, caller: &Caller) -> anyhow::Result<Option<Task>> {
@@ -239,25 +292,13 @@ fn named_or_running(db: &Db, caller: &Caller, id: Option<TaskId>) -> anyhow::Res
     }
 }
 
-/// A pause is no outage: what came due during it is not made up for, unless it was the task's only run.
-pub(super) fn set_paused(db: &Db, caller: &Caller, id: Option<TaskId>, paused: bool) -> anyhow::Result<Reply> {
-    let (mut task, now) = (named_or_running(db, caller, id)?, Utc::now());
-    if task.paused && !paused {
-        task.failures = 0;
-        if task.next_at.is_some_and(|due| due <= now) {
-            task.next_at = task.plan.schedule.next_after(now).or(Some(now));
-        }
-    }
-    save(db, &Task { paused, ..task })
-}
-
 pub(super) fn remove(db: &Db, caller: &Caller, id: Option<TaskId>) -> anyhow::Result<Reply> {
-    let task = named_or_running(db, caller, id)?;
-    db.remove_task(task.id)?;
-    Ok(Reply::done(format!("Removed {}.", task.label())))
-}
-
-fn save(db: &Db, task: &Task) -> anyhow::Result<Reply> {
-    db.save_task(&Task { waiting: false, ..task.clone() })?;
-    view(db, task, 0).map(|view| Reply::Task(Box::new(view)))
+    let (id, label) = match (id, named_or_running(db, caller, id)) {
+        (_, Ok(task)) => (task.id, task.label()),
+        // A task that cannot be read can still be removed.
+        (Some(id), Err(error)) if !store::is_passing(&error) => (id, format!("task {id}")),
+        (_, Err(error)) => return Err(error),
+    };
+    db.remove_task(id)?;
+    Ok(Reply::done(format!("Removed {label}.")))
 }

@@ -111,7 +111,6 @@ impl Actions {
             refuse!(Conflict, "The webhook `{}` exists already.", new.name);
         }
         self.require_chat(group, new.chat.as_ref())?;
-        new.workflow.iter().try_for_each(|name| crate::workflow::load(&self.settings, &self.groups, name).map(drop))?;
         new.work()
     }
 
@@ -148,11 +147,15 @@ impl Actions {
         if delivery.id.as_ref().is_some_and(|id| id.len() > MAX_ID_BYTES) {
             refuse!(Invalid, "A delivery's id has at most {MAX_ID_BYTES} bytes.");
         }
-        groups.require(&hook.group)?;
         let body = &delivery.body;
         let payload = creel_protocol::text::decode(body).unwrap_or_else(|_| String::from_utf8_lossy(body).into_owned());
         let taken = self.store.run(move |db| {
             let (Webhook { name, group, work, .. }, now) = (&hook, Utc::now());
+            // The webhook may have been removed or given a new secret since the delivery was checked.
+            if db.webhook(name)?.secret != hook.secret {
+                refuse!(Unauthorized, "The webhook has a new secret.");
+            }
+            groups.require(group)?;
             if !db.add_delivery(name, delivery.id.as_deref())? {
                 return Ok(false);
             }

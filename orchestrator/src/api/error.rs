@@ -34,6 +34,7 @@ impl Error {
             Some(Kind::Conflict) => StatusCode::CONFLICT,
             Some(Kind::TooLarge) => StatusCode::PAYLOAD_TOO_LARGE,
             Some(Kind::TooMany) => StatusCode::TOO_MANY_REQUESTS,
+            Some(Kind::Failed) => StatusCode::INTERNAL_SERVER_ERROR,
             None => {
                 tracing::error!("a request failed: {:#}", self.0);
                 StatusCode::SERVICE_UNAVAILABLE

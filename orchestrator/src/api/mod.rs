@@ -124,6 +124,11 @@ fn bearer_token(headers: &HeaderMap) -> &str {
     header.filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer")).map_or("", |(_, token)| token.trim())
 }
 
+/// A panic in a handler fails that request alone.
+pub async fn contain_panics(request: Request, next: Next) -> Result<Response> {
+    Ok(crate::incidents::contain_future(next.run(request)).await?)
+}
+
 async fn no_route() -> error::Error {
     Kind::NotFound.because("There is no such route. docs/api.md lists them.").into()
 }

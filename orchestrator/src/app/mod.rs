@@ -17,12 +17,12 @@ use tokio_util::sync::CancellationToken;
 
 use crate::{
     actions::{self, Actions},
-    api::Api,
-    board::Board,
+    api::{self, Api},
     chats,
     conductor::Conductor,
     config::{Groups, Home, Settings},
     gateway::Gateway,
+    incidents,
     queue::{self, Parts},
     sandbox::Sandboxes,
     scheduler,
@@ -35,13 +35,7 @@ const API_GRACE: Duration = Duration::from_secs(1);
 
 /// Actions without an orchestrator: what they store is taken up at the next start.
 pub fn open_actions(home: &Home, settings: Arc<Settings>) -> anyhow::Result<Actions> {
-    Ok(Actions {
-        settings,
-        groups: Groups::open(home)?,
-        store: Store::open(&home.database())?,
-        board: Board::default(),
-        model_lists: Default::default(),
-    })
+    Ok(Actions::new(settings, Groups::open(home)?, Store::open(&home.database())?))
 }
 
 /// A running orchestrator.
@@ -66,6 +60,7 @@ impl App {
             cfg!(target_os = "linux"),
             "here Docker runs in a virtual machine, which file events and sockets do not reach. Run Creel with compose: see docs/deploy.md"
         );
+        incidents::abort_on_other_panics();
         // Each sandbox needs a few descriptors, and the usual soft limit is 1024.
         let most = getrlimit(Resource::Nofile).maximum;
         let _ = setrlimit(Resource::Nofile, Rlimit { current: most, maximum: most });
@@ -99,6 +94,7 @@ impl App {
         };
         let queue = tokio::spawn(queue::run(parts, shutdown.clone()));
         tokio::spawn(actions.clone().serve_agents(agents));
+        tokio::spawn(actions.clone().announce_incidents());
         tokio::spawn(shutdown.clone().run_until_cancelled_owned(chats::run(actions.clone())));
         tokio::spawn(shutdown.clone().run_until_cancelled_owned(scheduler));
         tokio::spawn(shutdown.clone().run_until_cancelled_owned(conductor.run()));
@@ -110,6 +106,7 @@ impl App {
             pace: Default::default(),
         };
         let router = api.clone().router().merge(crate::web::router(api)?);
+        let router = router.layer(axum::middleware::from_fn(api::contain_panics));
         let listener = listener.tap_io(|stream| drop(stream.set_nodelay(true)));
         let api = tokio::spawn(
             axum::serve(listener, router).with_graceful_shutdown(shutdown.clone().cancelled_owned()).into_future(),

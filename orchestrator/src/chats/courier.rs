@@ -17,9 +17,9 @@ use super::{
     host::{Line, place},
 };
 use crate::{
-    fail_point,
+    fail_point, incidents,
     names::ChatId,
-    store::{Role, Unsent},
+    store::{self, Audience, Role, Unsent},
 };
 
 /// A reply that keeps failing for this long while its channel is connected is given up, so that later ones can go.
@@ -57,14 +57,38 @@ impl Courier {
                         () = sleep_until(renewal.unwrap_or_else(Instant::now)), if renewal.is_some() => {}
                     }
                 }
-                Err(_) => self.backoff.wait().await,
+                Err(error) if store::is_passing(&error) => self.backoff.wait().await,
+                Err(error) => self.abandon_first_reply(&error).await,
             }
+        }
+    }
+
+    /// A reply that cannot be read must not hold up those behind it.
+    async fn abandon_first_reply(&mut self, error: &anyhow::Error) {
+        let cause = format!("{error:#}");
+        incidents::report(&format!("a reply to {} cannot be read, and was given up: {cause}", self.chat));
+        let chat = self.chat.clone();
+        let _ = self.line.actions.store.run(move |db| db.abandon_first_unsent(&chat, &cause)).await;
+        self.backoff.wait().await;
+    }
+
+    /// A reply that was written before its chat was unbound, or its group removed, stays in the history only.
+    fn check_audience(&self, audience: &Audience) -> Result<(), Fault> {
+        match audience {
+            Audience::AnyChat => Ok(()),
+            Audience::ChatsOf(group) => match self.line.actions.groups.load(group) {
+                Ok(loaded) if loaded.settings.has_chat(&self.chat) => Ok(()),
+                _ => Err(Fault::Lasting(format!("it no longer belongs to the group `{group}`"))),
+            },
+            Audience::Nobody => Err(Fault::Lasting("its group has been removed".into())),
         }
     }
 
     /// One attempt, and the wait after it if it fails.
     async fn deliver(&mut self, unsent: &Unsent) {
-        let Err(fault) = self.send_parts(unsent).await else { return self.settle(unsent, None).await };
+        let sent = incidents::contain_future(self.send_parts(unsent)).await;
+        let sent = sent.unwrap_or_else(|failure| Err(Fault::Lasting(failure.message)));
+        let Err(fault) = sent else { return self.settle(unsent, None).await };
         let cause = self.line.actions.settings.redactor().text(&fault.to_string());
         let stuck = matches!(fault, Fault::Passing(_)) && self.line.is_connected();
         self.failing_since = stuck.then(|| self.failing_since.unwrap_or_else(Instant::now));
@@ -82,11 +106,15 @@ impl Courier {
         self.backoff.wait().await;
     }
 
-    async fn send_parts(&mut self, Unsent { message, chat, buttons, parts_sent }: &Unsent) -> Result<(), Fault> {
+    async fn send_parts(
+        &mut self,
+        Unsent { audience, message, chat, buttons, parts_sent }: &Unsent,
+    ) -> Result<(), Fault> {
         let (line, place, seq) = (Arc::clone(&self.line), place(chat), message.seq);
         let sender = Some(message.sender.as_str()).filter(|name| message.role == Role::Assistant && !name.is_empty());
         let parts = markdown::parts(&message.text, line.channel.dialect(), sender.is_some());
         for index in *parts_sent..parts.len() + usize::from(message.file.is_some()) {
+            self.check_audience(audience)?;
             let key = &format!("{seq}-{index}");
             if let Some(part) = parts.get(index) {
                 let buttons = if index + 1 == parts.len() { &buttons[..] } else { &[] };

@@ -14,9 +14,10 @@ use super::media;
 use crate::{
     actions::{self, Actions},
     board::Connection,
+    incidents,
     names::ChatId,
-    refusal::Refusal,
-    store::{Db, Owner, SeenChat},
+    refusal::{Kind, Refusal},
+    store::{self, Db, Owner, SeenChat},
 };
 
 const NAME_BYTES: usize = 100;
@@ -34,6 +35,11 @@ pub fn place(chat: &ChatId) -> Place {
     Place { chat: chat.whole().id().into(), thread: chat.thread().map(Into::into) }
 }
 
+/// A file that cannot be read now, for want of descriptors or memory, may be read later too.
+fn may_pass(error: &anyhow::Error) -> bool {
+    store::is_passing(error) || error.root_cause().is::<std::io::Error>()
+}
+
 impl Line {
     fn chat(&self, Place { chat, thread }: &Place) -> anyhow::Result<ChatId> {
         let thread = thread.iter().map(|thread| format!("#{thread}")).collect::<String>();
@@ -41,7 +47,7 @@ impl Line {
     }
 
     fn on_this_channel<T: std::str::FromStr<Err = String>>(&self, id: &str) -> anyhow::Result<T> {
-        Ok(format!("{}:{id}", self.name).parse().map_err(|error| crate::refusal::Kind::Invalid.because(error))?)
+        Ok(format!("{}:{id}", self.name).parse().map_err(|error| Kind::Invalid.because(error))?)
     }
 
     async fn take(&self, mut message: Received) -> anyhow::Result<()> {
@@ -59,17 +65,26 @@ impl Line {
             sender: one_line(&quote.sender, NAME_BYTES),
             text: clip(&quote.text, QUOTE_BYTES).into_owned(),
         });
-        self.actions.receive(incoming).await.map(drop)
+        let Err(error) = self.actions.receive(incoming.clone()).await else { return Ok(()) };
+        if !may_pass(&error) {
+            let failure = || Kind::Failed.because("Creel could not store it.");
+            self.actions.tell_refused(incoming, &error.downcast_ref().cloned().unwrap_or_else(failure)).await?;
+        }
+        Err(error)
     }
 
-    /// A refusal would be the same next time, and must not hold up the messages behind it.
+    /// A refusal or a lasting fault would be the same next time, and must not hold up the messages behind it.
     fn settled(&self, result: anyhow::Result<()>) -> Result<(), Fault> {
         match result.map_err(anyhow::Error::downcast::<Refusal>) {
             Err(Ok(refusal)) => {
                 self.advise(&format!("a message was refused: {refusal}"));
                 Ok(())
             }
-            Err(Err(error)) => Err(Fault::Passing(format!("{error:#}"))),
+            Err(Err(error)) if may_pass(&error) => Err(Fault::Passing(format!("{error:#}"))),
+            Err(Err(error)) => {
+                incidents::report(&format!("a message on {} was given up: {error:#}", self.name));
+                Ok(())
+            }
             Ok(()) => Ok(()),
         }
     }
@@ -89,7 +104,8 @@ impl Line {
 #[async_trait]
 impl Host for Line {
     async fn receive(&self, message: Received) -> Result<(), Fault> {
-        self.settled(self.take(message).await)
+        let taken = incidents::contain_future(self.take(message)).await;
+        self.settled(taken.unwrap_or_else(|failure| Err(failure.into())))
     }
 
     async fn owners(&self) -> Result<Vec<String>, Fault> {
@@ -98,9 +114,11 @@ impl Host for Line {
     }
 
     async fn pair(&self, chat: &str, Sender { id, name, .. }: &Sender) -> Result<(), Fault> {
-        let (actions, name, ids) =
-            (self.actions.clone(), name.clone(), (self.on_this_channel(chat), self.on_this_channel(id)));
-        self.stored(move |db| actions.make_owner(db, &ids.0?, &Owner { sender: ids.1?, name })).await
+        let paired = async {
+            let owner = Owner { sender: self.on_this_channel(id)?, name: name.clone() };
+            self.actions.make_owner(self.on_this_channel(chat)?, owner).await
+        };
+        paired.await.map_err(|error| Fault::Passing(format!("{error:#}")))
     }
 
     async fn moved(&self, from: &str, to: &str) -> Result<(), Fault> {
@@ -110,9 +128,10 @@ impl Host for Line {
     }
 
     async fn followed(&self) -> Result<Vec<(Place, Option<String>)>, Fault> {
-        let (groups, name) = (self.actions.groups.clone(), self.name);
+        let name = self.name;
+        let bound = self.actions.groups.bindings().map_err(|error| Fault::Passing(format!("{error:#}")))?;
         self.stored(move |db| {
-            let own = groups.bindings()?.into_keys().filter(|chat| chat.channel() == name);
+            let own = bound.into_keys().filter(|chat| chat.channel() == name);
             let cursors = own.map(|chat| db.cursors(&chat)).collect::<anyhow::Result<Vec<_>>>()?;
             Ok(cursors.into_iter().flatten().map(|(chat, cursor)| (place(&chat), cursor)).collect())
         })

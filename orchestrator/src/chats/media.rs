@@ -17,9 +17,10 @@ use sha2::{Digest, Sha256};
 
 use super::host::Line;
 use crate::{
-    actions::{Incoming, Wake},
-    config::{ATTACHMENTS, private_dir},
+    actions::{Actions, Incoming, Wake},
+    config::ATTACHMENTS,
     confined::Folder,
+    disk, incidents,
 };
 
 /// The most that Telegram lets a bot fetch.
@@ -57,10 +58,11 @@ async fn fetch(line: &Line, incoming: &Incoming, media: &Media, name: String) ->
         let bytes = bytes::Bytes::from(
             tokio::time::timeout(TIMEOUT, download(line, source)).await.context("it took too long")??,
         );
-        let (workspace, name, content) =
-            (line.actions.groups.home().workspace(&incoming.group), name.clone(), bytes.clone());
-        private_dir(&workspace)?;
-        tokio::task::spawn_blocking(move || Folder::open(&workspace)?.save(ATTACHMENTS, &name, &content)).await??;
+        let actions = line.actions.clone();
+        let incoming = incoming.clone();
+        let name = name.clone();
+        let content = bytes.clone();
+        incidents::contain_blocking(move || save(&actions, &incoming, &name, &content)).await?;
         Ok(bytes)
     };
     let note = match (saved.await, media.kind) {
@@ -74,6 +76,15 @@ async fn fetch(line: &Line, incoming: &Incoming, media: &Media, name: String) ->
         (Ok(bytes), MediaKind::Other) => format!("{} bytes", bytes.len()),
     };
     Enclosed { path: Some(format!("{WORKSPACE}/{ATTACHMENTS}/{name}")), note }
+}
+
+fn save(actions: &Actions, incoming: &Incoming, name: &str, content: &[u8]) -> anyhow::Result<()> {
+    let home = actions.groups.home();
+    let group = &incoming.group;
+    actions.require_binding(incoming)?;
+    disk::claim_room(home, group, actions.settings.resources.disk_bytes(), content.len() as u64)?;
+    home.make_folder_for(group, &home.workspace(group))?;
+    Ok(Folder::open(&home.workspace(group))?.save(ATTACHMENTS, name, content)?)
 }
 
 async fn download(line: &Line, source: &str) -> Result<Vec<u8>, Fault> {

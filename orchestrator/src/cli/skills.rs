@@ -13,7 +13,7 @@ use creel_protocol::Skill;
 
 use super::print;
 use crate::{
-    config::{Groups, Home, private_dir, read_skill, read_text},
+    config::{Groups, Home, read_skill, read_text},
     confined::{Entry, Folder},
     names::GroupName,
 };
@@ -125,7 +125,10 @@ fn add(source: &str, shelf: &Path) -> anyhow::Result<()> {
     if found.is_empty() {
         read_skill(&folder).with_context(|| format!("{source} holds no skill"))?;
     }
-    private_dir(shelf)?;
+    // This is not recursive, so a group that was removed during the clone does not come back.
+    if !shelf.is_dir() {
+        fs::create_dir(shelf).with_context(|| format!("cannot make {}", shelf.display()))?;
+    }
     for (from, skill) in found {
         let to = shelf.join(
             GroupName::like(&skill.name).with_context(|| format!("{:?} cannot name a folder", skill.name))?.as_str(),

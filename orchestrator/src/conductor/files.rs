@@ -11,6 +11,7 @@ use anyhow::Context;
 use crate::{
     config::{Home, private_dir},
     confined::{Entry, Folder},
+    disk,
     names::WorkflowRunId,
     store::WorkflowRun,
     workflow::{Brief, DIFF_FILE, Job, Stage, Status, Step},
@@ -26,7 +27,7 @@ pub fn hand(home: &Home, run: &WorkflowRun, stage: Stage, brief: &Brief) -> anyh
     if matches!(brief.job, Job::Ask { .. }) {
         return Ok(());
     }
-    private_dir(&home.workspace(&brief.group))?;
+    home.make_folder_for(&brief.group, &home.workspace(&brief.group))?;
     let own = Folder::open(&home.workspace(&brief.group))?.made(brief.folder.as_ref())?;
     // A judge gets the work in question. Of other steps, only what is finished is handed on.
     let finished = |step: &&Step| step.status == Status::Done || step.status == Status::Due(stage);
@@ -56,6 +57,7 @@ pub fn collect(home: &Home, run: &WorkflowRun, step: &Step) -> anyhow::Result<()
         let mut source = found.with_context(|| format!("It did not leave /workspace/{own}/{name}"))?;
         let path = folder(home, run.id).join(step.name.to_string()).join(&name);
         private_dir(path.parent().unwrap_or(&path))?;
+        disk::require_free_space(&folder(home, run.id), 0).with_context(|| format!("{name} cannot be kept"))?;
         let kept =
             File::create(&path).and_then(|mut file| io::copy(&mut source, &mut file).and_then(|_| file.sync_data()));
         kept.with_context(|| format!("{name} cannot be kept"))?;
@@ -64,8 +66,7 @@ pub fn collect(home: &Home, run: &WorkflowRun, step: &Step) -> anyhow::Result<()
 }
 
 pub fn tidy_workspaces(home: &Home, run: &WorkflowRun) {
-    for group in run.graph.steps.iter().flat_map(|step| step.spec.judge.clone().into_iter().chain([step.spec.group()]))
-    {
+    for group in run.graph.steps.iter().flat_map(|step| step.spec.groups()) {
         let runs = Folder::open(&home.workspace(&group)).and_then(|workspace| workspace.folder("runs".as_ref()));
         let _ = runs.and_then(|runs| runs.remove_all(run.id.to_string().as_ref()));
     }

@@ -13,11 +13,11 @@ pub use files::remove_all;
 
 use crate::{
     config::{Groups, Home, Settings},
-    fail_point,
+    fail_point, incidents,
     names::{StepName, WorkflowRunId},
     refusal::Refusal,
     scheduler::alarm,
-    store::{Db, Ending, InputKind, Note, Outgoing, Store, WorkflowRun, question_message},
+    store::{self, Db, Ending, InputKind, Note, Outgoing, Store, WorkflowRun, question_message},
     workflow::{self, Brief, Graph, Job, Outcome, Stage, Status},
 };
 
@@ -51,12 +51,23 @@ impl Conductor {
                 // One run's trouble must not hold up the others.
                 let mut all = Ok(());
                 for (id, _) in agenda.into_iter().filter(|(_, at)| *at <= now) {
-                    all = all.and(self.attend(id).await);
+                    all = all.and(self.attend_or_abandon(id).await);
                 }
                 return all;
             }
         }
         Ok(())
+    }
+
+    /// A run whose trouble will not pass is failed, so that it is not tried again every second.
+    async fn attend_or_abandon(&self, id: WorkflowRunId) -> anyhow::Result<()> {
+        let attended = incidents::contain_future(self.attend(id)).await;
+        let cause = match attended.unwrap_or_else(|failure| Err(failure.into())) {
+            Err(error) if !store::is_passing(&error) => format!("{error:#}"),
+            result => return result,
+        };
+        incidents::report(&format!("workflow run {id} cannot go on, and has failed: {cause}"));
+        self.store.run(move |db| db.abandon_workflow_run(id, &cause)).await
     }
 
     async fn attend(&self, id: WorkflowRunId) -> anyhow::Result<()> {
@@ -65,8 +76,8 @@ impl Conductor {
             return self.begin(run).await;
         }
         let home = self.groups.home().clone();
-        let endings = tokio::task::spawn_blocking(move || {
-            Vec::from_iter(endings.into_iter().map(|(job, ending)| (job, collect(&home, &run, job, ending))))
+        let endings = incidents::contain_blocking(move || {
+            Ok(Vec::from_iter(endings.into_iter().map(|(job, ending)| (job, collect(&home, &run, job, ending)))))
         });
         let (endings, home) = (endings.await?, self.groups.home().clone());
         fail_point::reach("step-collected");
@@ -118,9 +129,9 @@ impl Conductor {
 
     async fn hand_out(&self, run: Arc<WorkflowRun>, name: StepName, stage: Stage, brief: Brief) -> anyhow::Result<()> {
         let (groups, id) = (self.groups.clone(), run.id);
-        let handed = tokio::task::spawn_blocking(move || {
+        let handed = incidents::contain_blocking(move || {
             let handed = groups.require(&brief.group).and_then(|()| files::hand(groups.home(), &run, stage, &brief));
-            (handed.map_err(|error| format!("Its files cannot be handed over: {error:#}")), brief, groups)
+            Ok((handed.map_err(|error| format!("Its files cannot be handed over: {error:#}")), brief, groups))
         });
         let (handed, brief, groups) = handed.await?;
         fail_point::reach("step-handed");

@@ -1,5 +1,7 @@
 //! What the chat that started a run is told of it.
 
+use creel_protocol::{mailbox::MAX_ANSWER_BYTES, text::clip};
+
 use super::files;
 use crate::{
     config::Home,
@@ -38,8 +40,8 @@ pub fn news(db: &Db, home: &Home, run: &WorkflowRun) -> anyhow::Result<()> {
         (_, None) => {
             let outputs: Vec<_> =
                 graph.results().map(|step| step.output.as_str()).filter(|text| !text.is_empty()).collect();
-            let (text, own) =
-                (outputs.join("\n\n"), || Outgoing { role: Role::Assistant, ..Outgoing::notice(group, chat, "") });
+            let text = clip(&outputs.join("\n\n"), MAX_ANSWER_BYTES).into_owned();
+            let own = || Outgoing { role: Role::Assistant, ..Outgoing::notice(group, chat, "") };
             end_origin(db, run, &Ending::Answer(format!("Run {id} is done. {text}")))?;
             notice(db, run, " is done.")?;
             if !text.is_empty() {

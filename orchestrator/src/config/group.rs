@@ -5,7 +5,7 @@ use std::{collections::BTreeMap, num::NonZero};
 use creel_protocol::Engine;
 use serde::{Deserialize, Serialize};
 
-use super::{Mount, Network, budget::GroupBudget, mcp::Mcp};
+use super::{HostRule, Mount, Network, budget::GroupBudget, mcp::Mcp, toml_file};
 use crate::names::{ChatId, GroupName, Package, ProviderName, SenderId, ServiceName, choice};
 
 choice! {
@@ -43,4 +43,42 @@ pub struct GroupSettings {
     pub services: Vec<ServiceName>,
     pub mounts: Vec<Mount>,
     pub budget: GroupBudget,
+}
+
+impl GroupSettings {
+    /// Whether the chat, or the chat of that thread, is this group's local one or bound to it.
+    pub fn has_chat(&self, chat: &ChatId) -> bool {
+        chat.is_local() || self.chats.contains(&chat.whole())
+    }
+
+    /// What is in force while the group's file is broken. The mistake may be in a line that was meant to take a right
+    /// away, so nothing outside the sandbox stays in reach.
+    pub(super) fn closed(&self) -> Self {
+        Self {
+            network: Network(Vec::new()),
+            services: Vec::new(),
+            mounts: Vec::new(),
+            links: Vec::new(),
+            ..self.clone()
+        }
+    }
+
+    /// The settings that are sound by themselves, in a file that has never been sound as a whole. Unless `senders` is
+    /// among them, only the owner is heard.
+    pub(super) fn salvaged(text: &str) -> Self {
+        let parse = |table: &toml::Table| toml_file::parse::<Self>("group.toml".as_ref(), &table.to_string());
+        let (written, _) = toml::de::DeTable::parse_recoverable(text);
+        let written = toml::Table::deserialize(toml::de::Deserializer::from(written)).unwrap_or_default();
+        let is_sound = |setting: &(String, toml::Value)| parse(&toml::Table::from_iter([setting.clone()])).is_ok();
+        let sound = parse(&written.into_iter().filter(is_sound).collect()).unwrap_or_default();
+        Self { senders: Some(sound.senders.clone().unwrap_or_default()), ..sound }
+    }
+
+    /// Whether the group is kept from something that a new group may do.
+    pub fn is_narrower_than_default(&self) -> bool {
+        !self.network.0.contains(&HostRule::Public)
+            || !self.disabled_tools.is_empty()
+            || self.plan
+            || self.budget != GroupBudget::default()
+    }
 }

@@ -68,6 +68,22 @@ impl GroupEdit {
         lines
     }
 
+    /// This edit without the removals that `settings` show to have been made already.
+    pub fn still_to_do(&self, settings: &GroupSettings) -> Self {
+        fn listed<T: Entry + Clone>(entries: &[T], list: &[T]) -> Vec<T> {
+            entries.iter().filter(|entry| list.iter().any(|own| own.is(entry))).cloned().collect()
+        }
+        let remove = Entries {
+            chats: listed(&self.remove.chats, &settings.chats),
+            senders: listed(&self.remove.senders, settings.senders.as_deref().unwrap_or_default()),
+            network: listed(&self.remove.network, &settings.network.0),
+            services: listed(&self.remove.services, &settings.services),
+            mounts: listed(&self.remove.mounts, &settings.mounts),
+            packages: listed(&self.remove.packages, &settings.packages),
+        };
+        Self { remove, ..self.clone() }
+    }
+
     /// `old` is what `document` says. An error names what cannot be removed.
     pub(super) fn apply(&self, old: &GroupSettings, document: &mut DocumentMut) -> Result<(), String> {
         let (Self { add, remove, .. }, table) = (self, document.as_table_mut());
@@ -153,7 +169,7 @@ pub fn add_mounts(document: &mut DocumentMut, key: &str, mounts: &[Mount]) {
 }
 
 /// The key as the file has it.
-fn spelling(table: &dyn TableLike, key: &str) -> String {
+pub(super) fn spelling(table: &dyn TableLike, key: &str) -> String {
     table.iter().map(|(own, _)| own).find(|own| own.trim().eq_ignore_ascii_case(key)).unwrap_or(key).into()
 }
 

@@ -26,7 +26,7 @@ const SAVING_TIME: std::time::Duration = std::time::Duration::from_secs(2);
 
 #[derive(Clone)]
 pub struct Group {
-    /// The last good settings.
+    /// While the file is broken, these are the last good ones, without any network, service, mount or link.
     pub settings: Arc<GroupSettings>,
     /// What is wrong with the file as it is now.
     pub problem: Option<String>,
@@ -37,7 +37,9 @@ pub struct Group {
 impl Group {
     /// Everything that the owner wrote for this group and that is not in force.
     pub fn problems(&self, all: &Settings) -> Vec<String> {
-        let broken = self.problem.iter().map(|problem| format!("{problem} (the last good settings stay in force)"));
+        let broken = self.problem.iter().map(|problem| {
+            format!("{problem} (until that is mended, the group has no network, services, mounts or links)")
+        });
         let unknown = self.settings.services.iter().filter(|name| !all.services.contains_key(name));
         let unknown = unknown.map(|name| format!("creel.toml has no [services.{name}]; add it, and restart Creel"));
         broken
@@ -144,7 +146,7 @@ impl Groups {
         Ok(problems.collect())
     }
 
-    /// Fails only if the group is missing, or its file has never been good.
+    /// Fails only if the group is missing.
     pub fn load(&self, name: &GroupName) -> anyhow::Result<Group> {
         self.require(name)?;
         self.read(name)
@@ -167,7 +169,7 @@ impl Groups {
             (Some(text), Some(known)) if text.is_empty() && just_changed(&path) => Ok(Arc::clone(&known.settings)),
             (Some(text), _) => {
                 let settings: Arc<GroupSettings> = Arc::new(toml_file::parse(&path, &text)?);
-                if let Err(error) = keep_copy(&backup, &text) {
+                if let Err(error) = self.keep_copy(name, &backup, &text) {
                     tracing::warn!("{error:#}");
                 }
                 good.insert(name.clone(), Parsed { text, settings: Arc::clone(&settings), stamp });
@@ -181,12 +183,24 @@ impl Groups {
             Ok(settings) => return Ok(group(settings, None)),
             Err(error) => format!("{error:#}"),
         };
-        let settings = match (good.get(name), read_text(&backup)?) {
-            (Some(known), _) => Arc::clone(&known.settings),
-            (None, Some(text)) => Arc::new(toml_file::parse(&backup, &text)?),
-            (None, None) => return Err(Kind::Conflict.because(problem).into()),
-        };
-        Ok(group(settings, Some(problem)))
+        let from_backup = || toml_file::parse::<GroupSettings>(&backup, &read_text(&backup).ok()??).ok();
+        let last_good = good.get(name).map(|known| GroupSettings::clone(&known.settings)).or_else(from_backup);
+        let settings =
+            last_good.unwrap_or_else(|| GroupSettings::salvaged(&read_text(&path).ok().flatten().unwrap_or_default()));
+        Ok(group(Arc::new(settings.closed()), Some(problem)))
+    }
+
+    fn keep_copy(&self, name: &GroupName, backup: &Path, text: &str) -> anyhow::Result<()> {
+        if read_text(backup)?.as_deref() == Some(text) {
+            return Ok(());
+        }
+        self.home.make_folder_for(name, &self.home.group_state(name))?;
+        write_private(backup, text)
+    }
+
+    /// Forgets the last good settings of a group that has been removed.
+    pub(super) fn forget(&self, name: &GroupName) {
+        self.good.lock().unwrap_or_else(PoisonError::into_inner).remove(name);
     }
 
     /// Each bound chat's group. A chat that several groups list belongs to none of them.
@@ -261,7 +275,14 @@ impl Groups {
     }
 
     pub fn create(&self, name: &GroupName) -> anyhow::Result<()> {
-        create_folder(&self.home.group(name), &[("AGENTS.md", ""), ("group.toml", GROUP_TOML)])
+        self.create_with(name, &GroupEdit::default())
+    }
+
+    /// The group appears with the edit applied, or not at all.
+    pub fn create_with(&self, name: &GroupName, edit: &GroupEdit) -> anyhow::Result<()> {
+        let mut document = GROUP_TOML.parse()?;
+        edit.apply(&GroupSettings::default(), &mut document).map_err(|problem| Kind::Invalid.because(problem))?;
+        create_folder(&self.home.group(name), &[("AGENTS.md", ""), ("group.toml", &document.to_string())])
     }
 
     /// A name like `title` that no group has.
@@ -270,35 +291,11 @@ impl Groups {
         let names = [stem.clone()].into_iter().chain((2..100_000).map(|number| format!("{stem}-{number}")));
         names.filter_map(|name| name.parse().ok()).find(|name| !self.exists(name)).context("no name is free")
     }
-
-    /// Moves the group's folder to `groups/.removed/<label>`, which it returns, and its state to `state/removed/<label>`.
-    /// Under compose those are two disks.
-    pub fn archive(&self, name: &GroupName, label: &str) -> anyhow::Result<PathBuf> {
-        let archive = self.home.groups().join(".removed");
-        for (from, to) in
-            [(self.home.group(name), &archive), (self.home.group_state(name), &self.home.state("removed"))]
-        {
-            if from.exists() {
-                private_dir(to)?;
-                fs::rename(&from, to.join(label)).with_context(|| format!("cannot move {}", from.display()))?;
-            }
-        }
-        self.good.lock().unwrap_or_else(PoisonError::into_inner).remove(name);
-        Ok(archive.join(label))
-    }
 }
 
 fn just_changed(path: &Path) -> bool {
     let changed = path.metadata().and_then(|metadata| metadata.modified());
     changed.is_ok_and(|changed| changed.elapsed().unwrap_or_default() < SAVING_TIME)
-}
-
-fn keep_copy(backup: &Path, text: &str) -> anyhow::Result<()> {
-    if read_text(backup)?.as_deref() == Some(text) {
-        return Ok(());
-    }
-    private_dir(backup.parent().unwrap_or(backup))?;
-    write_private(backup, text)
 }
 
 /// The folder appears whole or not at all.
@@ -340,7 +337,7 @@ mod tests {
         let (home, main) = (Home::open(dir.path()).unwrap(), GroupName::main());
         let groups = Groups::open(&home).unwrap();
         fs::write(home.group_file(&main), "imgae = 'x'").unwrap();
-        assert!(groups.load(&main).is_err());
+        assert!(groups.load(&main).unwrap().problem.is_some());
         fs::write(home.group_file(&main), "image = 'good'").unwrap();
         assert_eq!(groups.load(&main).unwrap().problem, None);
         fs::write(home.group_file(&main), "").unwrap();
@@ -356,6 +353,32 @@ mod tests {
         check("group.toml:2: unknown setting `imgae`; did you mean `image`?");
         fs::remove_file(home.group_file(&main)).unwrap();
         check("is missing");
+    }
+
+    #[test]
+    fn a_broken_file_grants_nothing_outside_the_sandbox() {
+        let good = "chats = ['a:1']\nservices = ['mail']\nmounts = ['/srv']\nlinks = ['other']\n";
+        for mistake in ["network = 'off'", "netwrok = 'none'", "network = none", "[network"] {
+            for was_good_before in [true, false] {
+                let dir = tempfile::tempdir().unwrap();
+                let home = Home::open(dir.path()).unwrap();
+                let groups = Groups::open(&home).unwrap();
+                let main = GroupName::main();
+                if was_good_before {
+                    fs::write(home.group_file(&main), good).unwrap();
+                    groups.load(&main).unwrap();
+                }
+                fs::write(home.group_file(&main), format!("{good}{mistake}\n")).unwrap();
+
+                let expected = GroupSettings {
+                    chats: vec!["a:1".parse().unwrap()],
+                    senders: (!was_good_before).then(Vec::new),
+                    network: crate::config::Network(Vec::new()),
+                    ..GroupSettings::default()
+                };
+                assert_eq!(*groups.load(&main).unwrap().settings, expected, "{mistake}");
+            }
+        }
     }
 
     #[test]

@@ -1,7 +1,9 @@
 //! The layout of the home folder. No other module spells these paths.
 
 use std::{
-    os::unix::fs::PermissionsExt,
+    fs::DirBuilder,
+    io::ErrorKind,
+    os::unix::fs::{DirBuilderExt, PermissionsExt},
     path::{Path, PathBuf},
 };
 
@@ -9,7 +11,7 @@ use anyhow::Context;
 use sha2::{Digest, Sha256};
 
 use super::{private_dir, read_text, write_private};
-use crate::names::GroupName;
+use crate::{names::GroupName, refusal::Kind};
 
 /// The folder of a workspace in which files that came in are kept.
 pub const ATTACHMENTS: &str = "attachments";
@@ -96,9 +98,29 @@ impl Home {
         self.group_state(group).join("sent")
     }
 
+    /// Holds the unfit files that were taken out of the group's mailbox.
+    pub fn set_aside(&self, group: &GroupName) -> PathBuf {
+        self.group_state(group).join("set-aside")
+    }
+
     /// Holds one folder for the group's sandbox, with its mailbox and its socket.
     pub fn group_run(&self, group: &GroupName) -> PathBuf {
         self.state("run").join(group.as_str())
+    }
+
+    /// Makes a folder inside the group's own, or among what Creel keeps for it. A removed group is not brought back:
+    /// only [`super::Groups::create`] makes the group's folder.
+    pub fn make_folder_for(&self, group: &GroupName, folder: &Path) -> anyhow::Result<()> {
+        let own = self.group(group);
+        anyhow::ensure!(own.is_dir(), Kind::NotFound.because(format!("The group `{group}` has been removed.")));
+        if !folder.starts_with(&own) {
+            return private_dir(folder);
+        }
+        // This is not recursive, so it fails if the group was removed a moment ago.
+        match DirBuilder::new().mode(0o700).create(folder) {
+            Err(error) if error.kind() == ErrorKind::AlreadyExists => Ok(()),
+            made => made.with_context(|| format!("cannot make {}", folder.display())),
+        }
     }
 
     /// Marks this home folder's containers. The path is part of it, so a copy does not claim the original's.

@@ -9,6 +9,7 @@ mod files;
 pub mod front_matter;
 mod group;
 mod group_edit;
+mod group_removal;
 mod groups;
 mod home;
 mod mcp;
@@ -33,13 +34,13 @@ pub use env::Env;
 pub use files::{private_dir, read_text, write_private};
 pub use group::GroupSettings;
 pub use group_edit::{Entries, GroupEdit, add_mounts};
-pub use groups::{Groups, INSTRUCTIONS_BYTES};
+pub use groups::{Group, Groups, INSTRUCTIONS_BYTES};
 pub use home::{ATTACHMENTS, Home};
 pub use models::{
     CATALOG, Credential, HOW_TO_CONNECT, KnownProvider, ModelChoice, NoModel, Price, Prices, Provider, Providers,
     Tariff, written_model,
 };
-pub use mounts::Mount;
+pub use mounts::{Granted, Mount};
 pub use network::{Authority, HostRule, Network, Reach};
 pub use retention::Retention;
 pub use routes::Routes;
@@ -47,4 +48,4 @@ pub use secret::{Redactor, Secret};
 pub use services::{Placement, Service};
 pub use settings::{AGENT_IMAGE, LogFormat, Settings};
 pub use skills::{Library, read_skill};
-pub use values::{Span, WebUrl, Zone, expand_tilde};
+pub use values::{DiskSize, Span, WebUrl, Zone, expand_tilde};

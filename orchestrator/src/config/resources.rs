@@ -4,7 +4,7 @@ use std::num::NonZero;
 
 use serde::Deserialize;
 
-use super::values::Memory;
+use super::values::{DiskSize, Memory};
 
 #[derive(Clone, Copy, Debug, Default, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -12,6 +12,7 @@ pub struct Resources {
     memory: Option<Memory>,
     cpus: Option<Cpus>,
     processes: Option<NonZero<u32>>,
+    disk: Option<DiskSize>,
 }
 
 #[derive(Clone, Copy, Debug, Deserialize)]
@@ -29,6 +30,11 @@ impl TryFrom<f64> for Cpus {
 impl Resources {
     pub fn memory_bytes(&self) -> i64 {
         self.memory.map_or(2 << 30, |memory| memory.0)
+    }
+
+    /// The most that a group's files may take up.
+    pub fn disk_bytes(&self) -> u64 {
+        self.disk.map_or(10 << 30, |disk| disk.0)
     }
 
     pub fn cpus(&self) -> f64 {

@@ -60,6 +60,27 @@ impl fmt::Display for Memory {
 
 serde_as_text!(Memory);
 
+/// An amount of disk space, written as an amount of [`Memory`] is.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct DiskSize(pub u64);
+
+impl FromStr for DiskSize {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let size = text.parse().map(|Memory(bytes)| Self(bytes.unsigned_abs()));
+        size.map_err(|_| format!("{text:?} is not an amount of disk space from 16m up, such as 500m or 10g"))
+    }
+}
+
+impl fmt::Display for DiskSize {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        bytesize::ByteSize(self.0).fmt(f)
+    }
+}
+
+serde_as_text!(DiskSize);
+
 /// An IANA time zone, in any letter case.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Zone(pub Tz);

@@ -11,7 +11,7 @@ use hyper::{StatusCode, ext::ReasonPhrase, header::RETRY_AFTER};
 use serde_json::json;
 
 use super::Session;
-use crate::refusal::Refusal;
+use crate::refusal::{Kind, Refusal};
 
 const LOGGED_PER_MINUTE: u64 = 60;
 
@@ -76,6 +76,9 @@ impl Denial {
 impl From<anyhow::Error> for Denial {
     fn from(error: anyhow::Error) -> Self {
         match error.downcast::<Refusal>() {
+            Ok(refusal) if refusal.kind == Kind::Failed => {
+                Self::new(StatusCode::INTERNAL_SERVER_ERROR, refusal.message)
+            }
             Ok(refusal) => Self::forbidden(refusal.message),
             Err(error) => Self::new(StatusCode::SERVICE_UNAVAILABLE, format!("{error:#}")),
         }

@@ -11,7 +11,7 @@ use hyper::{
 };
 use url::Url;
 
-use super::{Denial, Session, proxy};
+use super::{Connection, Denial, Session, proxy};
 use crate::config::Authority;
 
 const REDIRECTS: usize = 8;
@@ -21,6 +21,7 @@ const TIMEOUT: Duration = Duration::from_secs(30);
 
 pub(super) async fn get(session: &Arc<Session>, request: Request<Body>) -> Result<Response, Denial> {
     let _place = session.calls.acquire().await.map_err(anyhow::Error::new)?;
+    let connection = Connection::of(request.extensions())?;
     let query = url::form_urlencoded::parse(request.uri().query().unwrap_or_default().as_bytes());
     let asked = query
         .filter(|(name, _)| name == "url")
@@ -33,7 +34,7 @@ pub(super) async fn get(session: &Arc<Session>, request: Request<Body>) -> Resul
             url.ok_or_else(|| Denial::new(StatusCode::BAD_REQUEST, "That is not an http:// or https:// address."))?;
         let failed =
             |error: reqwest::Error| Denial::unreachable(url.host_str().unwrap_or_default(), error.without_url());
-        let request = client_for(session, &url)
+        let request = client_for(session, &connection, &url)
             .await?
             .get(url.clone())
             .header(ACCEPT, "text/markdown, text/html;q=0.9, */*;q=0.5");
@@ -60,13 +61,13 @@ pub(super) async fn get(session: &Arc<Session>, request: Request<Body>) -> Resul
 }
 
 /// A client that can reach this host only at the addresses that were checked.
-async fn client_for(session: &Session, url: &Url) -> Result<reqwest::Client, Denial> {
+async fn client_for(session: &Session, connection: &Connection, url: &Url) -> Result<reqwest::Client, Denial> {
     let (name, port) = (url.host_str().unwrap_or_default(), url.port_or_known_default().unwrap_or(443));
     let Authority { host, .. } = name.parse().map_err(|error: String| Denial::new(StatusCode::BAD_REQUEST, error))?;
     let upstream = &session.shared.upstream;
     let proxied =
         upstream.proxy_for(&format!("{}://{name}:{port}", url.scheme()).parse().map_err(anyhow::Error::new)?).is_some();
-    let addresses = proxy::permitted_addresses(session, &host, port, proxied).await?;
+    let addresses = proxy::permitted_addresses(session, connection, &host, port, proxied).await?;
     // Connecting a datagram socket sends nothing, and shows which of our addresses would be used.
     let is_own = |address: &std::net::SocketAddr| {
         let socket = UdpSocket::bind(if address.is_ipv4() { "0.0.0.0:0" } else { "[::]:0" });

@@ -2,6 +2,7 @@
 
 mod address;
 mod budget;
+mod connection;
 mod denial;
 mod fetch;
 mod lifeline;
@@ -28,6 +29,7 @@ use std::{
 
 use anyhow::Context;
 use axum::{body::Body, response::Response};
+use connection::{Connection, Connections, Right};
 use creel_protocol::sandbox::{FETCH_PATH, GATEWAY_ADDRESS, GATEWAY_SOCKET, LIFELINE_PATH, SEARCH_PATH};
 use denial::{Denial, LogQuota};
 use hyper::{Method, Request, server::conn::http1, service::service_fn};
@@ -41,6 +43,7 @@ use upstream::Upstream;
 
 use crate::{
     config::{Groups, Provider, Redactor, Settings},
+    incidents,
     names::GroupName,
     store::Store,
 };
@@ -70,12 +73,14 @@ struct Session {
     passed: model_parts::Passed,
     previous_call: truncation::PreviousCall,
     lifeline: Lifeline,
+    connections: Connections,
     closed: CancellationToken,
 }
 
 /// A group's socket. Dropping it cuts every connection that came through it.
 pub struct Door {
     pub lifeline: Lifeline,
+    pub connections: Connections,
     _close: DropGuard,
 }
 
@@ -89,7 +94,9 @@ impl Gateway {
     pub fn open(&self, group: &GroupName, dir: &Path) -> anyhow::Result<Door> {
         let listener = bind(dir).with_context(|| format!("cannot listen in {}", dir.display()))?;
         let (lifeline, closed) = (Lifeline::default(), CancellationToken::new());
-        let door = Door { lifeline: lifeline.clone(), _close: closed.clone().drop_guard() };
+        let connections = Connections::default();
+        let door =
+            Door { lifeline: lifeline.clone(), connections: connections.clone(), _close: closed.clone().drop_guard() };
         let session = Arc::new(Session {
             shared: Arc::clone(&self.0),
             group: group.clone(),
@@ -98,6 +105,7 @@ impl Gateway {
             passed: model_parts::Passed::default(),
             previous_call: truncation::PreviousCall::default(),
             lifeline,
+            connections,
             closed,
         });
         session.spawn(accept(listener, Arc::clone(&session)));
@@ -138,17 +146,23 @@ async fn accept(listener: UnixListener, session: Arc<Session>) {
             tokio::time::sleep(Duration::from_millis(100)).await;
             continue;
         };
-        let (serving, place) = (Arc::clone(&session), Arc::new(place));
+        let cut = session.closed.child_token();
+        let connection = session.connections.add(cut.clone(), place);
+        let serving = Arc::clone(&session);
         let service = service_fn(move |request: Request<hyper::body::Incoming>| {
-            let (session, mut request) = (Arc::clone(&serving), request.map(Body::new));
+            let session = Arc::clone(&serving);
+            let mut request = request.map(Body::new);
+            connection.set_right(None);
             // A tunnel outlives its HTTP connection, and keeps the place through this.
-            request.extensions_mut().insert(Arc::clone(&place));
+            request.extensions_mut().insert(Arc::clone(&connection));
             async move {
-                Ok::<_, Infallible>(session.route(request).await.unwrap_or_else(|denial| denial.respond(&session)))
+                let routed = incidents::contain_future(session.route(request)).await;
+                let routed = routed.unwrap_or_else(|failure| Err(anyhow::Error::from(failure).into()));
+                Ok::<_, Infallible>(routed.unwrap_or_else(|denial| denial.respond(&session)))
             }
         });
-        let connection = http1::Builder::new().timer(TokioTimer::new()).serve_connection(TokioIo::new(stream), service);
-        session.spawn(connection.with_upgrades());
+        let served = http1::Builder::new().timer(TokioTimer::new()).serve_connection(TokioIo::new(stream), service);
+        tokio::spawn(cut.run_until_cancelled_owned(incidents::contain_future(served.with_upgrades())));
     }
 }
 

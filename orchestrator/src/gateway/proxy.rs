@@ -21,7 +21,7 @@ use tokio::{
 use url::Host;
 
 use super::{
-    Denial, Session,
+    Connection, Denial, Right, Session,
     address::{is_public, looks_public},
     upstream::CONNECT_TIMEOUT,
 };
@@ -54,7 +54,8 @@ pub(super) async fn forward(session: &Arc<Session>, request: Request<Body>) -> R
         format!("{}://{target}", if tunnel { "https" } else { "http" }).parse().map_err(anyhow::Error::new)?;
 
     let host_proxy = session.shared.upstream.proxy_for(&url);
-    let addresses = permitted_addresses(session, &target.host, port, host_proxy.is_some()).await?;
+    let connection = Connection::of(request.extensions())?;
+    let addresses = permitted_addresses(session, &connection, &target.host, port, host_proxy.is_some()).await?;
     let stream = match &host_proxy {
         Some(proxy) => connect_to_proxy(proxy).await.map_err(|error| Denial::unreachable("The host's proxy", error))?,
         None => connect(&addresses.list).await.map_err(|error| Denial::unreachable(&target.to_string(), error))?,
@@ -69,10 +70,10 @@ pub(super) async fn forward(session: &Arc<Session>, request: Request<Body>) -> R
 
     let failed = |error: anyhow::Error| Denial::unreachable(&target.to_string(), error);
     match (tunnel, host_proxy) {
-        (true, None) => Ok(splice(session, request, stream)),
+        (true, None) => Ok(splice(&connection, request, stream)),
         (true, Some(proxy)) => {
             let through = tunnel_through(session, stream, &proxy, &target).await.map_err(failed)?;
-            Ok(splice(session, request, TokioIo::new(through)))
+            Ok(splice(&connection, request, TokioIo::new(through)))
         }
         (false, proxy) => pass_on(session, request, stream, proxy.as_ref(), &named).await.map_err(failed),
     }
@@ -86,15 +87,20 @@ pub(super) struct Addresses {
 /// The name is resolved once, here, and the connection goes to what was checked.
 pub(super) async fn permitted_addresses(
     session: &Session,
+    connection: &Connection,
     host: &Host,
     port: u16,
     proxied: bool,
 ) -> Result<Addresses, Denial> {
+    let begin_using = |needs| connection.begin_using(session, Right::Host { host: host.clone(), port, needs });
     let public_only = match session.shared.groups.load(&session.group)?.settings.network.reach(host, port) {
         Reach::Nowhere => {
             return Err(refusal(session, host, &format!("on port {port} is outside this group's network rule")));
         }
-        Reach::AnyAddress if proxied => return Ok(Addresses { list: Vec::new(), public_only: false }),
+        Reach::AnyAddress if proxied => {
+            begin_using(Reach::AnyAddress)?;
+            return Ok(Addresses { list: Vec::new(), public_only: false });
+        }
         reach => reach == Reach::PublicAddresses,
     };
     let list = match host {
@@ -107,9 +113,11 @@ pub(super) async fn permitted_addresses(
             Err(error) => return Err(Denial::unreachable(name, error)),
         },
     };
-    if public_only && !list.iter().map(SocketAddr::ip).all(is_public) {
+    let all_public = list.iter().map(SocketAddr::ip).all(is_public);
+    if public_only && !all_public {
         return Err(refusal(session, host, "is not a public address"));
     }
+    begin_using(if all_public { Reach::PublicAddresses } else { Reach::AnyAddress })?;
     Ok(Addresses { list, public_only })
 }
 
@@ -150,14 +158,14 @@ async fn connect_to_proxy(proxy: &Intercept) -> anyhow::Result<TcpStream> {
 
 /// Answers a CONNECT, and then copies bytes both ways.
 fn splice(
-    session: &Session,
+    connection: &Connection,
     mut request: Request<Body>,
     mut outside: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
 ) -> Response {
-    session.spawn(async move {
+    tokio::spawn(connection.cut.clone().run_until_cancelled_owned(async move {
         let inside = hyper::upgrade::on(&mut request).await.ok()?;
         tokio::io::copy_bidirectional(&mut TokioIo::new(inside), &mut outside).await.ok()
-    });
+    }));
     Response::default()
 }
 

@@ -11,7 +11,7 @@ use hyper::{Request, StatusCode};
 use serde_json::{Value, json};
 
 use super::{
-    Denial, Session,
+    Connection, Denial, Right, Session,
     budget::{Reservation, Usage},
     meter::Meter,
     model,
@@ -194,6 +194,7 @@ pub(super) async fn get(session: &Arc<Session>, request: Request<Body>) -> Resul
             "This group cannot search through its provider. That takes `network = \"public\"` in group.toml.",
         )
     })?;
+    Connection::of(&head.extensions)?.begin_using(session, Right::ProviderSearch)?;
 
     let tokens = Tokens { input: EXPECTED_INPUT_TOKENS, output: OUTPUT_TOKENS, ..Tokens::default() };
     let most = Usage { tokens, searches: MOST_SEARCHES };

@@ -11,7 +11,7 @@ use hyper::{
 use percent_encoding::percent_decode_str;
 use url::Url;
 
-use super::{Denial, Session, proxy::drop_hop_headers};
+use super::{Connection, Denial, Right, Session, proxy::drop_hop_headers};
 use crate::{
     config::{Placement, Service},
     names::ServiceName,
@@ -35,6 +35,7 @@ pub(super) async fn forward(session: &Arc<Session>, request: Request<Body>) -> R
             session.group
         )));
     };
+    Connection::of(&head.extensions)?.begin_using(session, Right::Service(name.clone()))?;
     if !METHODS.contains(&head.method) {
         return Err(Denial::new(
             StatusCode::METHOD_NOT_ALLOWED,

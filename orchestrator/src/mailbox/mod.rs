@@ -16,8 +16,7 @@ use creel_protocol::{
     mailbox::{self, CLOSE, MAX_FILE_BYTES, Reader, Writer},
 };
 use tokio::time::Instant;
-use watch::Watch;
-pub use watch::Watcher;
+pub use watch::{Watch, Watcher};
 
 use crate::{config::private_dir, confined::Folder};
 

@@ -1,4 +1,4 @@
-//! Wakes a group's worker when a file arrives in its sandbox's `output/`.
+//! Wakes a group's worker when a file arrives in its sandbox's `output/`, or one changes in the group's folder.
 
 use std::{
     collections::HashMap,
@@ -32,18 +32,26 @@ pub struct Watch {
     polling: Option<String>,
 }
 
-impl Default for Watcher {
-    fn default() -> Self {
+impl Watcher {
+    /// Opens, closes and removals are left out, or a reader would wake itself.
+    pub fn of_arrivals() -> Self {
+        Self::of(EventKindMask::CREATE | EventKindMask::MODIFY_NAME)
+    }
+
+    pub fn of_edits() -> Self {
+        Self::of(
+            EventKindMask::CREATE | EventKindMask::MODIFY_NAME | EventKindMask::MODIFY_DATA | EventKindMask::REMOVE,
+        )
+    }
+
+    fn of(kinds: EventKindMask) -> Self {
         let bells = Arc::<Bells>::default();
         let ringer = Arc::clone(&bells);
-        // Opens, closes and removals are left out, or a reader would wake itself.
-        let config = Config::default().with_event_kinds(EventKindMask::CREATE | EventKindMask::MODIFY_NAME);
-        let inner = RecommendedWatcher::new(move |event| ring(&ringer, event), config);
+        let inner =
+            RecommendedWatcher::new(move |event| ring(&ringer, event), Config::default().with_event_kinds(kinds));
         Self { inner: Arc::new(Mutex::new(inner)), bells }
     }
-}
 
-impl Watcher {
     pub fn watch(&self, dir: &Path) -> Watch {
         let bell = Arc::new(Notify::new());
         lock(&self.bells).insert(dir.into(), Arc::clone(&bell));
@@ -92,7 +100,9 @@ fn ring(bells: &Bells, event: notify::Result<Event>) {
         Ok(event) if !event.need_rescan() => {
             let hidden = |path: &Path| path.file_name().is_some_and(|name| name.as_encoded_bytes().starts_with(b"."));
             let arrivals = event.paths.iter().filter(|path| !hidden(path));
-            arrivals.filter_map(|path| bells.get(path.parent()?)).for_each(|bell| bell.notify_one());
+            // An event of the watched directory itself says that it was moved or removed.
+            let bell_of = |path: &PathBuf| bells.get(path).or_else(|| bells.get(path.parent()?));
+            arrivals.filter_map(bell_of).for_each(|bell| bell.notify_one());
         }
         // Events were lost, and nobody knows whose.
         _ => bells.values().for_each(|bell| bell.notify_one()),
@@ -112,7 +122,7 @@ mod tests {
     #[tokio::test]
     async fn a_posted_file_wakes_the_reader() {
         let dir = tempfile::tempdir().unwrap();
-        let watch = Watcher::default().watch(dir.path());
+        let watch = Watcher::of_arrivals().watch(dir.path());
         assert_eq!(watch.warning(), None);
         Writer::open(dir.path()).unwrap().post(&1).unwrap();
         tokio::time::timeout(Duration::from_secs(10), watch.changed()).await.unwrap();
@@ -121,7 +131,7 @@ mod tests {
     #[tokio::test]
     async fn a_refused_watch_warns_and_polls() {
         let dir = tempfile::tempdir().unwrap();
-        let watch = Watcher::default().watch(&dir.path().join("missing"));
+        let watch = Watcher::of_arrivals().watch(&dir.path().join("missing"));
         assert!(watch.warning().unwrap().contains("polled"));
         tokio::time::timeout(Duration::from_secs(10), watch.changed()).await.unwrap();
     }

@@ -19,7 +19,7 @@ use serde::{Deserialize, Serialize};
 use tokio::runtime::Handle;
 
 use crate::{
-    config::{Home, Settings, private_dir},
+    config::{Home, Settings},
     confined::{Entry, Folder},
     names::GroupName,
     store::{Embedded, Index, NewPassage, PassageId, Ranking, Role, Store},
@@ -68,8 +68,9 @@ pub async fn search(
     query: String,
 ) -> anyhow::Result<Found> {
     let runtime = Handle::current();
-    let searched = tokio::task::spawn_blocking(move || {
+    let searched = crate::incidents::contain_blocking(move || {
         let (_lock, index) = open(&home, &group)?;
+        home.make_folder_for(&group, &home.workspace(&group))?;
         index.atomically(|| read_files(&index, &home.workspace(&group)))?;
         index.atomically(|| runtime.block_on(read_messages(&index, &store, &group, &settings)))?;
 
@@ -99,7 +100,7 @@ pub async fn search(
         }
         Ok(Found { hits, warning })
     });
-    searched.await?
+    searched.await
 }
 
 /// Deletes the index's copies of the messages before `first_kept`.
@@ -114,7 +115,7 @@ pub fn forget_messages(home: &Home, group: &GroupName, first_kept: Seq) -> anyho
 /// Waits for the group's other users of it, since each may write. No other group is held up.
 fn open(home: &Home, group: &GroupName) -> anyhow::Result<(File, Index)> {
     let folder = home.group_state(group);
-    private_dir(&folder)?;
+    home.make_folder_for(group, &folder)?;
     let lock = File::open(&folder)?;
     lock.lock()?;
     Ok((lock, Index::open(&folder.join(INDEX_FILE))?))
@@ -147,7 +148,6 @@ fn add(index: &Index, whole: NewPassage<'_>, embedded: &HashMap<String, Embedded
 /// Every `.md` and `.txt` file, except in hidden folders and in those of package managers.
 fn read_files(index: &Index, workspace: &Path) -> anyhow::Result<()> {
     let (mut known, mut entries) = (index.files()?, 0);
-    private_dir(workspace)?;
     let walked = Folder::open(workspace)?.walk(&mut |path, entry| {
         entries += 1;
         if entries > ENTRIES {

@@ -9,7 +9,8 @@ use creel_protocol::{
 
 use super::{Parts, kit};
 use crate::{
-    config::{GroupSettings, Library, ModelChoice, Settings},
+    config::{DiskSize, GroupSettings, Library, ModelChoice, Settings},
+    disk,
     names::GroupName,
     store::{InputKind, OpenTurn, TurnInput},
     workflow,
@@ -63,6 +64,13 @@ fn agent_job(parts: &Parts, turn: &OpenTurn) -> anyhow::Result<AgentJob> {
         !workflows.is_empty() || !["run_workflow", "show_run", "cancel_run"].contains(&spec.name.as_str())
     });
     facts.extend(workflows);
+    let disk_limit = settings.resources.disk_bytes();
+    if disk::last_usage(parts.groups.home(), name).is_some_and(|usage| usage.is_exceeded(disk_limit)) {
+        facts.push(format!(
+            "Your workspace and home are over their limit of {}. Delete files before you write any.",
+            DiskSize(disk_limit)
+        ));
+    }
     facts.extend(
         kit.read_only
             .then(|| "You can only read until the chat approves a plan. For anything more, call propose_plan.".into()),

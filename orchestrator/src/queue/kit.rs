@@ -8,23 +8,8 @@ use crate::{
     config::{GroupSettings, ModelChoice},
     gateway,
     names::nearest,
-    store::{OpenTurn, TurnInput},
+    store::OpenTurn,
 };
-
-/// The host's tools that change nothing, and so may be used to make a plan.
-const FOR_PLANNING: [&str; 11] = [
-    "propose_plan",
-    "ask_user",
-    "send_message",
-    "memory_search",
-    "list_tasks",
-    "show_task",
-    "status",
-    "usage",
-    "list_chats",
-    "list_groups",
-    "show_group",
-];
 
 /// An error is a notice for the chat: a setting that is meant to restrict must never be passed over.
 pub fn equip(
@@ -36,8 +21,9 @@ pub fn equip(
 ) -> anyhow::Result<(Kit, Vec<ToolSpec>)> {
     let mut host_tools = (parts.tools_of)(&turn.conversation.group);
     let files_and_shell = [CHANGING_TOOLS, READING_TOOLS].concat();
-    let known =
-        || files_and_shell.iter().copied().chain(WEB_TOOLS).chain(host_tools.iter().map(|spec| spec.name.as_str()));
+    let known = || {
+        files_and_shell.iter().copied().chain(WEB_TOOLS).chain(host_tools.iter().map(|tool| tool.spec.name.as_str()))
+    };
     let of_a_server = |name: &str| {
         let server = name.strip_prefix("mcp__").and_then(|rest| rest.split("__").next());
         group.mcp.keys().any(|own| server == Some(&own.to_string()))
@@ -56,14 +42,9 @@ pub fn equip(
         "Only the native engine can keep to `plan`, or do without a file or shell tool. Change group.toml."
     );
 
-    // An approval holds for the turn that it begins, and for the teammates that this turn starts.
-    let approved = turn.inputs.iter().any(TurnInput::approves_a_plan);
-    // A workflow is the owner's own plan.
-    let read_only =
-        group.plan && !approved && turn.tuning.is_none() && turn.teammate.as_ref().is_none_or(|_| turn.is_linked);
-    host_tools.retain(
-        |spec| if read_only { FOR_PLANNING.contains(&spec.name.as_str()) } else { spec.name != "propose_plan" },
-    );
+    let read_only = group.plan && !turn.has_approved_plan;
+    host_tools.retain(|tool| if read_only { tool.suits_planning } else { tool.spec.name != "propose_plan" });
+    let host_tools = host_tools.into_iter().map(|tool| tool.spec).collect();
     let services = parts.settings.services.iter().filter(|(name, _)| group.services.contains(name));
     let search = services
         .into_iter()

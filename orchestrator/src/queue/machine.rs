@@ -26,6 +26,8 @@ pub const ATTEMPTS: u32 = 5;
 const BACKGROUND_HANDICAP: Duration = Duration::from_secs(60);
 /// From `_close` to a kill.
 const CLOSE_GRACE: Duration = Duration::from_secs(10);
+/// From telling a runner to stop a turn to a kill.
+const STOP_GRACE: Duration = Duration::from_secs(5);
 const MAX_BACKOFF: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Copy, Debug)]
@@ -51,6 +53,11 @@ pub enum Event {
     },
     /// The sandbox's settings are out of date.
     Stale,
+    /// The sandbox has more than it may, and is being killed. That is no fault of its turns.
+    Revoked,
+    /// A person has stopped this conversation's turn, and the runner has been told.
+    Interrupted(ConversationId),
+    /// The worker follows this with `Work`.
     Gone,
 }
 
@@ -110,6 +117,10 @@ enum Turn {
     },
     /// Past its deadline; its sandbox is being killed.
     Overdue,
+    /// It has been stopped, and holds its conversation until the runner lets go or is killed.
+    Stopping {
+        kill_at: Moment,
+    },
     GivingUp,
 }
 
@@ -125,7 +136,7 @@ struct Conversation {
 
 impl Conversation {
     fn is_running(&self) -> bool {
-        matches!(self.turn, Turn::Running { .. } | Turn::Overdue)
+        matches!(self.turn, Turn::Running { .. } | Turn::Overdue | Turn::Stopping { .. })
     }
 
     fn rank(&self) -> Rank {
@@ -236,8 +247,15 @@ impl Queue {
                     *stale = true;
                 }
             }
+            Event::Revoked => group.sandbox = Sandbox::Killing,
+            Event::Interrupted(id) => {
+                if let Some(Conversation { turn: turn @ Turn::Running { .. }, .. }) = group.conversations.get_mut(&id) {
+                    *turn = Turn::Stopping { kill_at: now + STOP_GRACE };
+                }
+            }
             Event::Gone => {
-                // A kill for one turn's deadline is no fault of the others.
+                group.conversations.retain(|_, conversation| !matches!(conversation.turn, Turn::Stopping { .. }));
+                // A kill that Creel chose is no fault of the turns that were running.
                 let crashed = group.sandbox != Sandbox::Killing;
                 group.sandbox = Sandbox::None { not_before: now };
                 for conversation in group.conversations.values_mut() {
@@ -290,6 +308,7 @@ impl Queue {
             };
             let turns = group.conversations.values().filter_map(|conversation| match conversation.turn {
                 Turn::Waiting { not_before: moment } | Turn::Running { deadline: moment, .. } => Some(moment),
+                Turn::Stopping { kill_at } => Some(kill_at),
                 Turn::Overdue | Turn::GivingUp => None,
             });
             turns.chain(sandbox)
@@ -305,6 +324,10 @@ impl Queue {
                 let cause = match conversation.turn {
                     Turn::Running { deadline, .. } if deadline <= now => {
                         (conversation.turn, kill) = (Turn::Overdue, true);
+                        continue;
+                    }
+                    Turn::Stopping { kill_at } if kill_at <= now => {
+                        kill = true;
                         continue;
                     }
                     Turn::Overdue if gone => Cause::Deadline,

@@ -15,4 +15,4 @@ mod tests;
 mod worker;
 
 pub use driver::run;
-pub use worker::{AgentRequest, Parts};
+pub use worker::{AgentRequest, HostTool, Parts};

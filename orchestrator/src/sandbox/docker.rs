@@ -1,6 +1,6 @@
 //! Containers, through Docker's API.
 
-use std::{collections::HashMap, sync::Arc, time::Duration};
+use std::{collections::HashMap, path::Path, sync::Arc, time::Duration};
 
 use anyhow::anyhow;
 use bollard::{
@@ -14,8 +14,14 @@ use bollard::{
 use futures_util::StreamExt;
 use tokio::{sync::OnceCell, time::sleep};
 
-use super::{engine::Engine, folders::Run, images::NoImage, log, spec::Spec};
-use crate::{gateway::Lifeline, names::GroupName};
+use super::{
+    engine::Engine,
+    folders::Run,
+    images::NoImage,
+    log,
+    spec::{Bind, Spec},
+};
+use crate::{config::Granted, gateway::Lifeline, names::GroupName};
 
 const INSTALLATION: &str = "creel.installation";
 const GROUP: &str = "creel.group";
@@ -31,6 +37,8 @@ pub struct Container {
     pub run: String,
     /// Whether it was found already stopped, or never started.
     pub found_dead: bool,
+    /// What it has of the group's `mounts`, with each source as the engine names it.
+    pub mounts: Vec<Bind>,
 }
 
 #[derive(Clone)]
@@ -61,8 +69,15 @@ impl Docker {
 
     pub async fn create(&self, group: &GroupName, run: &Run, spec: &Spec) -> anyhow::Result<Container> {
         let engine @ Engine { client, .. } = self.engine().await.map_err(explain)?;
-        let container =
-            Container { id: String::new(), settings: spec.digest(), run: run.id.to_string(), found_dead: false };
+        let in_engines_terms = |bind: Bind| Ok(Bind { source: engine.path(&bind.source)?, ..bind });
+        let mounts = spec.binds(run).filter(Bind::is_extra).map(in_engines_terms).collect::<anyhow::Result<_>>()?;
+        let container = Container {
+            id: String::new(),
+            settings: spec.digest(),
+            run: run.id.to_string(),
+            found_dead: false,
+            mounts,
+        };
         let labels = [
             (INSTALLATION, &*self.installation),
             (GROUP, group.as_str()),
@@ -105,8 +120,14 @@ impl Docker {
         let containers = found.into_iter().map(|summary| {
             let mut labels = summary.labels.unwrap_or_default();
             let mut label = |name| labels.remove(name).unwrap_or_default();
+            let mounts = summary.mounts.into_iter().flatten().map(|mount| Bind {
+                source: mount.source.unwrap_or_default().into(),
+                target: mount.destination.unwrap_or_default(),
+                writable: mount.rw.unwrap_or(true),
+            });
             (
                 Container {
+                    mounts: mounts.filter(Bind::is_extra).collect(),
                     id: summary.id.unwrap_or_default(),
                     settings: label(SETTINGS),
                     run: label(RUN),
@@ -116,6 +137,25 @@ impl Docker {
             )
         });
         Ok(containers.collect())
+    }
+
+    /// Whether each of the container's mounts is among `granted`, with no more access than is granted.
+    pub fn mounts_only(&self, container: &Container, granted: &[Granted]) -> bool {
+        let is_same_source = |ours: &Path, held: &Path| {
+            self.engine.get().is_some_and(|engine| engine.path(ours).is_ok_and(|source| source == held))
+        };
+        container.mounts.iter().all(|held| {
+            granted.iter().any(|grant| {
+                grant.target == held.target
+                    && is_same_source(&grant.source, &held.source)
+                    && (grant.writable || !held.writable)
+            })
+        })
+    }
+
+    pub async fn count_processes(&self, id: &str) -> Option<usize> {
+        let listing = self.client().await.ok()?.top_processes(id, None).await.ok()?;
+        Some(listing.processes?.len())
     }
 
     /// Returns how the container ended. A dropped connection to the engine is no end: the container is asked after

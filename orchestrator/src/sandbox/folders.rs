@@ -37,7 +37,7 @@ pub fn prepare(home: &Home, group: &GroupName, user: User) -> anyhow::Result<Run
     let _ = fs::remove_dir_all(home.group_run(group));
     let run = Run::with_id(home, group, Uuid::new_v4());
     for dir in [home.agent_home(group), home.transcripts(group), home.workspace(group), run.dir.join("output")] {
-        private_dir(&dir)?;
+        home.make_folder_for(group, &dir)?;
         hand_over(&dir, user, true)?;
     }
     private_dir(&home.global_workspace())?;
@@ -46,7 +46,7 @@ pub fn prepare(home: &Home, group: &GroupName, user: User) -> anyhow::Result<Run
     for dir in
         [run.dir.join("input"), run.dir.join("gateway"), home.group(group).join("skills"), home.global().join("skills")]
     {
-        private_dir(&dir)?;
+        home.make_folder_for(group, &dir)?;
         fs::set_permissions(dir, Permissions::from_mode(0o755))?;
     }
     let User { uid, gid } = user;

@@ -3,15 +3,34 @@
 use std::ffi::{OsStr, OsString};
 
 use creel_protocol::{Input, Output};
+use futures_util::future::OptionFuture;
+use tokio::sync::watch;
 use tokio_util::task::AbortOnDropHandle;
 
-use super::docker::{Container, Docker};
+use super::{
+    disk_watch::Excess,
+    docker::{Container, Docker},
+    settings_watch::SettingsWatch,
+};
 use crate::{fail_point, gateway::Door, mailbox::Mailbox};
 
 pub enum Happening {
     Mail,
+    /// The group's settings may have been edited.
+    Edit,
+    Excess(Excess),
     /// How it ended, in words.
     Ended(String),
+}
+
+/// What a sandbox is held to while it lives.
+pub(super) struct Watches {
+    pub settings: SettingsWatch,
+    /// `None` once it has found an excess.
+    pub disk: Option<AbortOnDropHandle<Excess>>,
+    pub busy: watch::Sender<bool>,
+    /// Tells its group from a later one of the same name.
+    pub workspace_inode: Option<u64>,
 }
 
 pub struct Sandbox {
@@ -23,14 +42,15 @@ pub struct Sandbox {
     killing: Option<(String, AbortOnDropHandle<()>)>,
     /// It broke the mailbox's rules, and nothing more is read from it.
     shunned: bool,
-    door: Door,
+    pub(super) door: Door,
+    pub(super) watches: Watches,
 }
 
 impl Sandbox {
-    pub(super) fn new(docker: Docker, container: Container, mailbox: Mailbox, door: Door) -> Self {
+    pub(super) fn new(docker: Docker, container: Container, mailbox: Mailbox, door: Door, watches: Watches) -> Self {
         let end =
             AbortOnDropHandle::new(tokio::spawn(docker.clone().wait(container.id.clone(), door.lifeline.clone())));
-        Self { mailbox, container, docker, end, killing: None, shunned: false, door }
+        Self { mailbox, container, docker, end, killing: None, shunned: false, door, watches }
     }
 
     /// Cancelling this loses nothing. It must not be called again after `Ended`.
@@ -38,8 +58,22 @@ impl Sandbox {
         tokio::select! {
             biased;
             end = &mut self.end => Happening::Ended(end.unwrap_or_else(|error| error.to_string())),
+            Some(Ok(excess)) = OptionFuture::from(self.watches.disk.as_mut()) => {
+                self.watches.disk = None;
+                Happening::Excess(excess)
+            }
+            () = self.watches.settings.changed() => Happening::Edit,
             () = self.mailbox.changed(), if !self.shunned => Happening::Mail,
         }
+    }
+
+    /// The disk is watched while the sandbox has a turn.
+    pub fn set_busy(&self, busy: bool) {
+        self.watches.busy.send_if_modified(|known| std::mem::replace(known, busy) != busy);
+    }
+
+    pub fn is_being_killed(&self) -> bool {
+        self.killing.is_some()
     }
 
     pub fn post(&mut self, input: &Input) {

@@ -5,7 +5,7 @@ use chrono::{DateTime, SecondsFormat, Utc};
 use creel_protocol::text::tail;
 
 use crate::{
-    config::{Home, private_dir, write_private},
+    config::{Home, write_private},
     names::GroupName,
 };
 
@@ -26,7 +26,7 @@ pub fn append(home: &Home, group: &GroupName, output: &str, end: &str) -> anyhow
         kept if kept.len() < log.len() => kept.split_once('\n').unwrap_or_default().1,
         kept => kept,
     };
-    private_dir(&home.group_state(group))?;
+    home.make_folder_for(group, &home.group_state(group))?;
     write_private(&home.group_state(group).join(FILE), kept)
 }
 

@@ -1,5 +1,6 @@
 //! Sandboxes: starting them, finding them again after a restart, and clearing them away.
 
+mod disk_watch;
 mod docker;
 mod engine;
 mod folders;
@@ -7,23 +8,30 @@ mod images;
 mod live;
 mod log;
 mod runner;
+mod settings_watch;
 mod spec;
 
-use std::sync::Arc;
+use std::{os::unix::fs::MetadataExt, sync::Arc};
 
 use creel_protocol::ConversationId;
-use docker::Docker;
+use disk_watch::DiskWatch;
+pub use disk_watch::Excess;
+use docker::{Container, Docker};
 pub use images::{Image, Images, NoImage};
+use live::Watches;
 pub use live::{Happening, Sandbox};
 pub use log::{forget as forget_log, read as kept_log};
 use runner::Runner;
+use settings_watch::SettingsWatch;
 use spec::Spec;
+use tokio::sync::watch;
+use tokio_util::task::AbortOnDropHandle;
 
 use crate::{
     config::{GroupSettings, Groups, Home, Settings},
     confined::Folder,
-    fail_point,
-    gateway::Gateway,
+    disk, fail_point,
+    gateway::{Door, Gateway},
     mailbox::{Mailbox, Watcher},
     names::GroupName,
 };
@@ -35,7 +43,8 @@ pub struct Sandboxes {
     docker: Docker,
     gateway: Gateway,
     runner: Runner,
-    watcher: Watcher,
+    mail_watcher: Watcher,
+    edit_watcher: Watcher,
     pub images: Images,
 }
 
@@ -51,14 +60,25 @@ impl Sandboxes {
             docker,
             gateway,
             runner,
-            watcher: Watcher::default(),
+            mail_watcher: Watcher::of_arrivals(),
+            edit_watcher: Watcher::of_edits(),
         })
     }
 
     pub async fn start(&self, group: &GroupName) -> anyhow::Result<Sandbox> {
         let spec = self.spec(group, &self.groups.load(group)?.settings)?;
         let (home, name, user) = (self.groups.home().clone(), group.clone(), spec.user);
-        let run = tokio::task::spawn_blocking(move || folders::prepare(&home, &name, user)).await??;
+        let disk_limit = self.settings.resources.disk_bytes();
+        let run = tokio::task::spawn_blocking(move || {
+            let run = folders::prepare(&home, &name, user)?;
+            // A sandbox is held to the size that it starts with, so that must be known if it matters.
+            if disk::last_usage(&home, &name).is_none_or(|usage| usage.is_exceeded(disk_limit)) {
+                disk::measure(&home, &name, disk_limit);
+            }
+            anyhow::Ok(run)
+        });
+        let run = run.await??;
+        let workspace_inode = self.workspace_inode(group);
         let (mailbox, door) = (self.mailbox(group, &run)?, self.gateway.open(group, &run.dir.join("gateway"))?);
         let container = self.docker.create(group, &run, &spec).await?;
         fail_point::reach("container-created");
@@ -68,7 +88,43 @@ impl Sandboxes {
         }
         fail_point::reach("container-started");
         tracing::info!(%group, "sandbox started");
-        Ok(Sandbox::new(self.docker.clone(), container, mailbox, door))
+        let mut sandbox = self.watch(group, container, mailbox, door);
+        sandbox.watches.workspace_inode = workspace_inode;
+        Ok(sandbox)
+    }
+
+    fn watch(&self, group: &GroupName, container: Container, mailbox: Mailbox, door: Door) -> Sandbox {
+        let home = self.groups.home();
+        let (busy, busy_receiver) = watch::channel(false);
+        let disk = DiskWatch {
+            home: home.clone(),
+            group: group.clone(),
+            limit: self.settings.resources.disk_bytes(),
+            docker: self.docker.clone(),
+            container_id: container.id.clone(),
+            busy: busy_receiver,
+        };
+        let watches = Watches {
+            settings: SettingsWatch::new(self.edit_watcher.watch(&home.group(group))),
+            disk: Some(AbortOnDropHandle::new(tokio::spawn(disk.run()))),
+            busy,
+            workspace_inode: self.workspace_inode(group),
+        };
+        Sandbox::new(self.docker.clone(), container, mailbox, door, watches)
+    }
+
+    fn workspace_inode(&self, group: &GroupName) -> Option<u64> {
+        self.groups.home().workspace(group).metadata().ok().map(|workspace| workspace.ino())
+    }
+
+    /// Cuts the connections that `settings` no longer allow, and says whether they allow all else that the sandbox has.
+    /// A group that has been removed has no settings.
+    pub fn enforce(&self, group: &GroupName, settings: Option<&GroupSettings>, sandbox: &Sandbox) -> bool {
+        let Some(settings) = settings else { return false };
+        sandbox.door.connections.enforce(settings);
+        let (granted, _) = self.settings.mount_rules.grant_all(&settings.mounts);
+        sandbox.watches.workspace_inode == self.workspace_inode(group)
+            && self.docker.mounts_only(&sandbox.container, &granted)
     }
 
     /// This installation's containers, ready to be adopted. Those that no group owns are removed.
@@ -87,7 +143,8 @@ impl Sandboxes {
             match reopened {
                 Some((mailbox, door, group)) => {
                     tracing::info!(%group, "sandbox adopted");
-                    adopted.push((group, Sandbox::new(self.docker.clone(), container, mailbox, door)));
+                    let sandbox = self.watch(&group, container, mailbox, door);
+                    adopted.push((group, sandbox));
                     fail_point::reach("sandbox-adopted");
                 }
                 None => self.docker.remove(&container).await,
@@ -130,7 +187,7 @@ impl Sandboxes {
     }
 
     fn mailbox(&self, group: &GroupName, run: &folders::Run) -> anyhow::Result<Mailbox> {
-        Mailbox::open(&run.dir, self.groups.home().group_state(group).join("set-aside"), &self.watcher)
+        Mailbox::open(&run.dir, self.groups.home().set_aside(group), &self.mail_watcher)
     }
 }
 

@@ -11,7 +11,7 @@ use sha2::{Digest, Sha256};
 
 use super::{folders::Run, images::Image, runner::Runner};
 use crate::{
-    config::{GroupSettings, Home, Settings, private_dir},
+    config::{GroupSettings, Home, Settings},
     names::GroupName,
 };
 
@@ -51,6 +51,11 @@ impl Bind {
     fn new(source: impl AsRef<Path>, target: &str, writable: bool) -> Self {
         Self { source: source.as_ref().into(), target: target.into(), writable }
     }
+
+    /// Whether it is one of the group's `mounts`.
+    pub fn is_extra(&self) -> bool {
+        self.target.starts_with("/mnt/")
+    }
 }
 
 #[derive(Debug, Serialize)]
@@ -77,7 +82,7 @@ impl Spec {
         runner: &Runner,
     ) -> anyhow::Result<Self> {
         let workspace = home.workspace(name);
-        private_dir(&workspace)?;
+        home.make_folder_for(name, &workspace)?;
         let mut binds = vec![
             Bind::new(&runner.path, sandbox::RUNNER, false),
             Bind::new(&workspace, sandbox::WORKSPACE, true),

@@ -8,7 +8,7 @@ mod wall_clock;
 
 use std::{fmt, time::Duration};
 
-use chrono::{DateTime, TimeDelta, Utc};
+use chrono::{DateTime, Datelike, TimeDelta, Utc};
 use cron_line::CronLine;
 use serde::{Deserialize, Serialize};
 pub use spelling::{FORMS, moment};
@@ -19,6 +19,8 @@ use crate::config::{Span, Zone};
 pub const GRACE: TimeDelta = TimeDelta::minutes(10);
 /// Missed occurrences are counted up to this many.
 pub const MOST_MISSED: u32 = 1000;
+/// The years that a date may have. Arithmetic on them cannot overflow, and in any zone they have four digits.
+const YEARS: std::ops::RangeInclusive<i32> = 1000..=9998;
 
 /// This is a stored format.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -51,6 +53,9 @@ impl Schedule {
     /// Refuses a schedule that has no run after `now`.
     pub fn parse(text: &str, zone: Zone, now: DateTime<Utc>) -> Result<Self, String> {
         let schedule = Self { rule: spelling::rule(text, zone.0, now)?, zone };
+        if let Rule::Once(at) = schedule.rule {
+            check_year(at.year())?;
+        }
         match (schedule.next_after(now), &schedule.rule) {
             (Some(_), _) => Ok(schedule),
             (None, Rule::Once(at)) => Err(format!(
@@ -88,7 +93,10 @@ impl Schedule {
 
     /// Times on the wall stay as they are.
     pub fn move_to(&mut self, zone: Zone) {
-        if let Rule::Once(at) = &mut self.rule {
+        // A task that was stored before dates were bounded may lie outside the years.
+        if let Rule::Once(at) = &mut self.rule
+            && YEARS.contains(&at.year())
+        {
             *at = wall_clock::first_instant(at.with_timezone(&self.zone.0).naive_local(), zone.0).unwrap_or(*at);
         }
         self.zone = zone;
@@ -105,6 +113,13 @@ impl Schedule {
     fn local(&self, at: DateTime<Utc>) -> String {
         format!("{} ({})", at.with_timezone(&self.zone.0).format("%Y-%m-%d %H:%M"), self.zone)
     }
+}
+
+fn check_year(year: i32) -> Result<(), String> {
+    if YEARS.contains(&year) {
+        return Ok(());
+    }
+    Err(format!("The year {year} is out of range. Give one from {} to {}.", YEARS.start(), YEARS.end()))
 }
 
 /// In a form that [`Schedule::parse`] takes.

@@ -3,7 +3,7 @@
 use chrono::{DateTime, Datelike, Days, Month, Months, NaiveDate, NaiveTime, SubsecRound, Timelike, Utc, Weekday};
 use chrono_tz::Tz;
 
-use super::{Rule, wall_clock::first_instant};
+use super::{Rule, check_year, wall_clock::first_instant};
 use crate::config::Span;
 
 const MAX_BYTES: usize = 500;
@@ -96,6 +96,7 @@ pub fn moment(text: &str, zone: Tz, now: DateTime<Utc>) -> Result<DateTime<Utc>,
     let with_offset = upper.replace(" UTC", "Z").replacen('T', " ", 1);
     let exact = ["%F %T%.f%#z", "%F %R%#z"].iter().find_map(|form| DateTime::parse_from_str(&with_offset, form).ok());
     if let Some(at) = exact {
+        check_year(at.to_utc().year())?;
         return Ok(at.to_utc());
     }
     let lower = match upper.split_once('T') {
@@ -123,6 +124,7 @@ pub fn moment(text: &str, zone: Tz, now: DateTime<Utc>) -> Result<DateTime<Utc>,
         _ => worded_dates(&words, today.year()).ok_or_else(unknown)?,
     };
     let time = time.ok_or_else(|| format!("{text:?} has no time of day. Add one, such as 09:00."))?;
+    dates.iter().try_for_each(|date| check_year(date.year()))?;
     let instants: Vec<_> = dates.iter().filter_map(|date| first_instant(date.and_time(time), zone)).collect();
     let chosen = instants.iter().find(|at| **at > now).or(instants.first());
     chosen.copied().ok_or_else(|| format!("{text:?} names a date that does not exist."))

@@ -10,10 +10,10 @@ use chrono::{DateTime, Utc};
 
 use crate::{
     config::Groups,
-    fail_point,
+    fail_point, incidents,
     refusal::Refusal,
     schedule::{Backlog, GRACE, MOST_MISSED},
-    store::{Cause, Db, Missed, Outgoing, Overlap, RunState, Store, Task},
+    store::{self, Cause, Db, Missed, Outgoing, Overlap, RunState, Store, Task},
 };
 
 /// The most tasks that one transaction starts, so that chats are not kept waiting.
@@ -46,12 +46,20 @@ fn catch_up(db: &Db, groups: &Groups, now: DateTime<Utc>) -> anyhow::Result<Opti
         db.settle_approval(&approval, "has expired without an answer. Nothing was changed.")?;
     }
     for _ in 0..BATCH {
-        let due = db.next_task()?.and_then(|task| Some((task.next_at.filter(|due| *due <= now)?, task)));
-        let Some((due, task)) = due else { break };
-        fire(db, groups, task, due, now)?;
+        let Some((id, due)) = db.next_task()?.filter(|(_, due)| *due <= now) else { break };
+        match db.atomically(|| fire(db, groups, db.task(id)?, due, now)) {
+            Ok(()) => {}
+            Err(error) if store::is_passing(&error) => return Err(error),
+            Err(error) => {
+                db.abandon_task(id)?;
+                incidents::report(&format!(
+                    "task {id} cannot be run, and is paused; `creel task remove {id}` removes it: {error:#}"
+                ));
+            }
+        }
         fail_point::reach("occurrence-claimed");
     }
-    let next_task = db.next_task()?.and_then(|task| task.next_at);
+    let next_task = db.next_task()?.map(|(_, due)| due);
     Ok(pending.iter().map(|approval| approval.expires_at).chain(next_task).min())
 }
 

@@ -17,6 +17,7 @@ const MIGRATIONS: &[M<'static>] = &[
     M::up(include_str!("migrations/007-timelines.sql")),
     M::up(include_str!("migrations/008-scale.sql")),
     M::up(include_str!("migrations/009-prices.sql")),
+    M::up(include_str!("migrations/010-attempts.sql")),
 ];
 pub const FORMAT: usize = MIGRATIONS.len();
 const VERSION: &str = env!("CARGO_PKG_VERSION");

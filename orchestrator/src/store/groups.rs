@@ -24,10 +24,25 @@ impl Db {
         self.one("SELECT since FROM paused_groups WHERE group_name = ?", [Sql(group)], |row| row.value("since"))
     }
 
+    /// Whether anything is stored under this name that a new group would take over.
+    pub fn knows_group(&self, group: &GroupName) -> anyhow::Result<bool> {
+        for table in ["paused_groups", "webhooks", "tasks", "messages"] {
+            let sql = format!("SELECT EXISTS (SELECT 1 FROM {table} WHERE group_name = ?)");
+            if self.count(&sql, [Sql(group)])? > 0 {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
     /// Files a removed group's history under `label` and drops its plans, so that a new group of that name starts empty.
     pub fn archive_group(&self, group: &GroupName, label: &str) -> anyhow::Result<()> {
-        self.tasks(Some(group), u32::MAX)?.iter().try_for_each(|task| self.remove_task(task.id))?;
-        self.webhooks(Some(group))?.iter().try_for_each(|hook| self.remove_webhook(&hook.name))?;
+        for task in self.all("SELECT id FROM tasks WHERE group_name = ?", [Sql(group)], |row| row.value("id"))? {
+            self.remove_task(task)?;
+        }
+        for hook in self.all("SELECT name FROM webhooks WHERE group_name = ?", [Sql(group)], |row| row.value("name"))? {
+            self.remove_webhook(&hook)?;
+        }
         self.drop_questions(group, None)?;
         let own = "SELECT id FROM conversations WHERE group_name = ?1";
         self.execute(&format!("DELETE FROM approvals WHERE conversation IN ({own})"), [Sql(group)])?;

@@ -160,6 +160,13 @@ impl Db {
         Ok(self.count(sql, params![Sql(group), Sql(chat)])? > 0)
     }
 
+    /// The chats and threads in which the group has unsettled work.
+    pub fn chats_with_work(&self, group: &GroupName) -> anyhow::Result<Vec<ChatId>> {
+        let sql = "SELECT DISTINCT chat FROM backlogs CROSS JOIN conversations ON id = conversation
+                   WHERE backlogs.group_name = ?";
+        self.all(sql, [Sql(group)], |row| row.value("chat"))
+    }
+
     pub fn groups_with_work(&self) -> anyhow::Result<Vec<GroupName>> {
         self.all("SELECT DISTINCT group_name FROM backlogs", [], |row| row.value("group_name"))
     }

@@ -3,10 +3,12 @@
 //! One thread owns the connection. Jobs that arrive together share one commit, and so one wait for the disk.
 
 mod approvals;
+mod attempts;
 mod audit;
 mod chats;
 mod columns;
 mod conversations;
+mod faults;
 mod file;
 mod groups;
 mod history;
@@ -33,13 +35,16 @@ use std::{
     sync::Arc,
 };
 
-use anyhow::{Context as _, anyhow};
+use anyhow::Context as _;
 pub use approvals::Approval;
+pub use attempts::AttemptKey;
 pub use audit::AuditEntry;
 pub use chats::SeenChat;
 use chrono::{DateTime, Utc};
 pub use conversations::Conversation;
 use creel_protocol::{Progress, Seq, TurnId};
+use faults::Unavailable;
+pub use faults::is_passing;
 pub use file::{FORMAT, check, snapshot};
 pub use history::{Cue, Moment, PastTurn, Said, Way};
 pub use imports::Foreign;
@@ -55,12 +60,13 @@ pub use tasks::{MAX_FAILURES, Missed, Overlap, Plan, Task};
 pub use teams::Teammate;
 use tokio::sync::{Notify, broadcast, mpsc, oneshot};
 pub use turns::{Ending, OpenTurn, TurnInput};
-pub use unsent::Unsent;
+pub use unsent::{Audience, Unsent};
 pub use usage::{CallId, Charge, DayUsage, Spent, Tokens};
 pub use webhooks::Webhook;
 pub use workflows::WorkflowRun;
 
 use crate::{
+    incidents,
     names::{ChatId, GroupName},
     wake::MergeQueue,
 };
@@ -152,7 +158,7 @@ impl Store {
         Ok(store)
     }
 
-    /// Runs `job` as one transaction, and returns once it is on disk. An error undoes all that it wrote.
+    /// Runs `job` as one transaction, and returns once it is on disk. An error or a panic undoes all that it wrote.
     pub async fn run<T: Send + 'static>(
         &self,
         job: impl FnOnce(&Db) -> anyhow::Result<T> + Send + 'static,
@@ -178,12 +184,13 @@ impl Store {
         let run = Box::new(move |db: &Db| -> Reply {
             let value = db.atomically(|| job(db));
             Box::new(move |committed| {
-                let failed = |cause| anyhow!("the store cannot write: {cause}");
+                let failed = |cause| Unavailable(format!("the store cannot write: {cause}")).into();
                 let _ = sender.send(value.and_then(|value| committed.map(|()| value).map_err(failed)));
             })
         });
-        self.jobs.send(Job { synced, run }).await.map_err(|_| anyhow!("the store has stopped"))?;
-        result.await.context("the store has stopped")?
+        let stopped = || Unavailable("the store has stopped".into());
+        self.jobs.send(Job { synced, run }).await.map_err(|_| stopped())?;
+        result.await.map_err(|_| stopped())?
     }
 }
 
@@ -226,11 +233,13 @@ impl Db {
         self.execute("BEGIN IMMEDIATE", []).map(drop)
     }
 
-    /// Undoes what `work` wrote if it fails, and nothing else.
+    /// Undoes what `work` wrote if it fails or panics, and nothing else.
     pub fn atomically<T>(&self, work: impl FnOnce() -> anyhow::Result<T>) -> anyhow::Result<T> {
-        anyhow::ensure!(!self.connection.is_autocommit(), "the store cannot begin a transaction");
+        if self.connection.is_autocommit() {
+            return Err(Unavailable("the store cannot begin a transaction".into()).into());
+        }
         self.execute("SAVEPOINT job", [])?;
-        let result = work();
+        let result = incidents::contain(work).unwrap_or_else(|refusal| Err(refusal.into()));
         let undone = if result.is_ok() { Ok(0) } else { self.execute("ROLLBACK TO job", []) };
         let ended = undone.and_then(|_| self.execute("RELEASE job", []));
         result.and_then(|value| ended.map(|_| value))
@@ -263,13 +272,16 @@ impl Db {
         Ok(self.connection.prepare_cached(sql)?.query_row(params, read).optional()?)
     }
 
+    /// A row that cannot be read is reported and left out, so that it does not hide the others.
     fn all<T>(
         &self,
         sql: &str,
         params: impl Params,
         read: impl FnMut(&Row<'_>) -> rusqlite::Result<T>,
     ) -> anyhow::Result<Vec<T>> {
-        Ok(self.connection.prepare_cached(sql)?.query_map(params, read)?.collect::<Result<_, _>>()?)
+        let mut statement = self.connection.prepare_cached(sql)?;
+        let rows = statement.query_map(params, read)?;
+        Ok(rows.filter_map(|row| faults::skip_unreadable(sql, row)).collect::<Result<_, _>>()?)
     }
 
     fn count(&self, sql: &str, params: impl Params) -> anyhow::Result<u64> {

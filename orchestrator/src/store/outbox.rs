@@ -24,6 +24,8 @@ pub struct Outgoing<'a> {
     pub reply_to: Option<Seq>,
     /// Of all messages with one key, only the first is sent.
     pub key: Option<String>,
+    /// Whether it is delivered even though the chat is not one of the group's, as the answer to a pairing is.
+    pub to_any_chat: bool,
 }
 
 impl<'a> Outgoing<'a> {
@@ -39,6 +41,7 @@ impl<'a> Outgoing<'a> {
             turn: None,
             reply_to: None,
             key: None,
+            to_any_chat: false,
         }
     }
 }
@@ -46,7 +49,7 @@ impl<'a> Outgoing<'a> {
 impl Db {
     /// Returns `None` if this is a repeat: the same key, or the same text from the same turn to the same chat.
     pub fn send(&self, outgoing: &Outgoing<'_>) -> anyhow::Result<Option<Seq>> {
-        let Outgoing { group, chat, role, sender, text, file, buttons, turn, reply_to, key } = outgoing;
+        let Outgoing { group, chat, role, sender, text, file, buttons, turn, reply_to, key, to_any_chat } = outgoing;
         let sender = if *role == Role::System { "Creel" } else { sender };
         let (group_name, chat_id, turn) = (Sql(*group), Sql(*chat), turn.as_ref().map(Sql));
         let repeats = self.count(
@@ -76,8 +79,8 @@ impl Db {
         let seq = Seq(self.connection.last_insert_rowid());
         // A local chat is read from the store, so to commit a message is to deliver it.
         self.execute(
-            "INSERT INTO outbox (seq, key, sent_at, chat) VALUES (?, ?, ?, ?)",
-            params![Sql(&seq), key, chat.is_local().then(now), Sql(&chat.whole())],
+            "INSERT INTO outbox (seq, key, sent_at, chat, to_any_chat) VALUES (?, ?, ?, ?, ?)",
+            params![Sql(&seq), key, chat.is_local().then(now), Sql(&chat.whole()), to_any_chat],
         )?;
         self.stir(chat);
         self.changed(group);

@@ -39,10 +39,12 @@ impl Db {
         self.execute("INSERT INTO pairing VALUES (?, ?, ?)", params![code, Sql(expires_at), guesses]).map(drop)
     }
 
-    /// Uses up one guess, and returns the code that is in force.
-    pub fn guess_pairing_code(&self) -> anyhow::Result<Option<String>> {
-        let sql = "UPDATE pairing SET guesses = guesses - 1 WHERE guesses > 0 AND expires_at > ? RETURNING code";
-        self.one(sql, [now()], |row| row.get(0))
+    pub fn live_pairing_code(&self) -> anyhow::Result<Option<String>> {
+        self.one("SELECT code FROM pairing WHERE guesses > 0 AND expires_at > ?", [now()], |row| row.get(0))
+    }
+
+    pub fn use_up_pairing_guess(&self) -> anyhow::Result<()> {
+        self.execute("UPDATE pairing SET guesses = guesses - 1 WHERE guesses > 0", []).map(drop)
     }
 
     pub fn void_pairing_code(&self) -> anyhow::Result<()> {

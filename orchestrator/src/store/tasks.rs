@@ -12,7 +12,7 @@ use super::{
 };
 use crate::{
     names::{GroupName, TaskId, choice},
-    refusal::Kind,
+    refusal::{Kind, Refusal},
     schedule::Schedule,
 };
 
@@ -71,6 +71,10 @@ impl Task {
     }
 }
 
+fn no_such_task(id: TaskId) -> Refusal {
+    Kind::NotFound.because(format!("There is no task {id}. /tasks lists them."))
+}
+
 impl Db {
     pub fn add_task(&self, group: &GroupName, plan: &Plan, next_at: Option<DateTime<Utc>>) -> anyhow::Result<Task> {
         self.execute(
@@ -98,7 +102,13 @@ impl Db {
 
     pub fn task(&self, id: TaskId) -> anyhow::Result<Task> {
         let task = self.one("SELECT * FROM tasks WHERE id = ?", [Sql(&id)], Task::read)?;
-        Ok(task.ok_or_else(|| Kind::NotFound.because(format!("There is no task {id}. /tasks lists them.")))?)
+        Ok(task.ok_or_else(|| no_such_task(id))?)
+    }
+
+    /// This works for a task whose plan cannot be read, too.
+    pub fn group_of_task(&self, id: TaskId) -> anyhow::Result<GroupName> {
+        let group = self.one("SELECT group_name FROM tasks WHERE id = ?", [Sql(&id)], |row| row.value("group_name"))?;
+        Ok(group.ok_or_else(|| no_such_task(id))?)
     }
 
     /// Those that will run again, or are paused, and then the latest `finished` others.
@@ -123,10 +133,11 @@ impl Db {
         self.count("SELECT count(*) FROM tasks WHERE group_name = ? AND next_at IS NOT NULL", [Sql(group)])
     }
 
-    /// The task that is due first, of those that are not waiting for their own last run.
-    pub fn next_task(&self) -> anyhow::Result<Option<Task>> {
-        let sql =
-            "SELECT * FROM tasks WHERE NOT paused AND next_at IS NOT NULL AND NOT waiting ORDER BY next_at LIMIT 1";
-        self.one(sql, [], Task::read)
+    /// The task that is due first, of those that are not waiting for their own last run, and when.
+    pub fn next_task(&self) -> anyhow::Result<Option<(TaskId, DateTime<Utc>)>> {
+        let sql = "SELECT id, next_at FROM tasks WHERE NOT paused AND next_at IS NOT NULL AND NOT waiting
+                   ORDER BY next_at LIMIT 1";
+        // A time that cannot be read counts as due, so that the scheduler finds the task and sets it aside.
+        self.one(sql, [], |row| Ok((row.value("id")?, row.value("next_at").unwrap_or(DateTime::UNIX_EPOCH))))
     }
 }

@@ -63,7 +63,7 @@ impl TurnInput {
     }
 
     /// It has a turn of its own, since a turn's tools are fixed as it starts.
-    pub fn approves_a_plan(&self) -> bool {
+    fn approves_a_plan(&self) -> bool {
         self.enclosures.shown.as_deref() == Some(super::PLAN_APPROVED)
     }
 }
@@ -75,8 +75,8 @@ pub struct OpenTurn {
     /// Whether it was open already.
     pub resumes: bool,
     pub teammate: Option<super::Teammate>,
-    /// Whether it is a teammate whose lead is in another group.
-    pub is_linked: bool,
+    /// See [`Db::has_approved_plan`].
+    pub has_approved_plan: bool,
     /// Set for a workflow's step.
     pub tuning: Option<crate::workflow::Tuning>,
 }
@@ -113,21 +113,33 @@ impl Db {
         };
         let conversation = self.conversation(conversation)?;
         self.stir(&conversation.chat);
-        let teammate = self.teammate(conversation.id)?;
-        let is_linked = teammate
-            .as_ref()
-            .map(|mate| self.conversation(mate.lead))
-            .transpose()?
-            .is_some_and(|lead| lead.group != conversation.group);
+        let inputs = self.inputs_of(id)?;
         Ok(Some(OpenTurn {
             id,
             tuning: self.job(conversation.id)?,
+            teammate: self.teammate(conversation.id)?,
+            has_approved_plan: self.acts_on_a_plan(&conversation, &inputs)?,
             conversation,
-            teammate,
-            is_linked,
             resumes: unfinished.is_some(),
-            inputs: self.inputs_of(id)?,
+            inputs,
         }))
+    }
+
+    /// Whether an open turn may change things in a group that has `plan = true`.
+    pub fn has_approved_plan(&self, turn: TurnId, conversation: &Conversation) -> anyhow::Result<bool> {
+        self.acts_on_a_plan(conversation, &self.inputs_of(turn)?)
+    }
+
+    /// An approval holds for the turn that it begins, and for the teammates that this turn starts in its own group. A
+    /// workflow is the owner's own plan.
+    fn acts_on_a_plan(&self, conversation: &Conversation, inputs: &[TurnInput]) -> anyhow::Result<bool> {
+        if inputs.iter().any(TurnInput::approves_a_plan) || self.job(conversation.id)?.is_some() {
+            return Ok(true);
+        }
+        match self.teammate(conversation.id)? {
+            Some(teammate) => Ok(self.conversation(teammate.lead)?.group == conversation.group),
+            None => Ok(false),
+        }
     }
 
     /// Gives a running turn as much of its conversation's waiting input as it has room for.
@@ -253,12 +265,18 @@ impl Db {
             "{} WHERE conversation = ? AND state = 'waiting' AND kind <> 'context' ORDER BY seq",
             TurnInput::select("inbox_waiting")
         );
+        // Each follow-up brings its own context, so the context that the turn holds counts towards its size.
+        let mut bytes: usize = held.iter().map(TurnInput::bytes).sum();
         let held: Vec<_> = held.iter().filter(|input| input.kind != InputKind::Context).collect();
-        let (mut bytes, mut shared) =
-            (held.iter().map(|input| input.bytes()).sum::<usize>(), held.iter().all(|input| input.shares_a_turn()));
+        let mut shared = held.iter().all(|input| input.shares_a_turn());
         let mut inputs = Vec::new();
         for input in self.connection.prepare_cached(&sql)?.query_map([Sql(&conversation)], TurnInput::read)? {
-            let (input, count) = (input?, held.len() + inputs.len());
+            let count = held.len() + inputs.len();
+            // An input that cannot be read must fail alone, so it waits until it is the first.
+            if input.is_err() && count > 0 {
+                break;
+            }
+            let input = input?;
             bytes += input.bytes();
             shared &= input.shares_a_turn();
             if count > 0 && !(shared && count < TURN_MESSAGES && bytes <= TURN_BYTES) {

@@ -9,9 +9,19 @@ use super::{
     columns::{Read, Sql},
     now,
 };
-use crate::names::ChatId;
+use crate::names::{ChatId, GroupName};
+
+/// Which chats a reply may still go to.
+#[derive(Clone)]
+pub enum Audience {
+    AnyChat,
+    ChatsOf(GroupName),
+    /// Its group has been removed.
+    Nobody,
+}
 
 pub struct Unsent {
+    pub audience: Audience,
     pub message: Message,
     /// With its thread.
     pub chat: ChatId,
@@ -36,10 +46,16 @@ impl Db {
     }
 
     pub fn next_unsent(&self, chat: &ChatId) -> anyhow::Result<Option<Unsent>> {
-        let sql = "SELECT messages.*, parts_sent FROM outbox JOIN messages USING (seq)
+        let sql = "SELECT messages.*, parts_sent, to_any_chat FROM outbox JOIN messages USING (seq)
                    WHERE outbox.chat = ? AND sent_at IS NULL ORDER BY seq LIMIT 1";
         self.one(sql, [Sql(chat)], |row| {
+            let audience = if row.get("to_any_chat")? {
+                Audience::AnyChat
+            } else {
+                row.get::<_, String>("group_name")?.parse().map_or(Audience::Nobody, Audience::ChatsOf)
+            };
             Ok(Unsent {
+                audience,
                 message: Message::read(row)?,
                 chat: row.value("chat")?,
                 buttons: row.optional("buttons")?.unwrap_or_default(),

@@ -94,12 +94,8 @@ impl Db {
         self.all(sql, params![group.map(Sql), limit, offset], WorkflowRun::read)
     }
 
-    pub fn open_workflow_runs(&self, group: &GroupName) -> anyhow::Result<Vec<WorkflowRun>> {
-        self.all(
-            "SELECT * FROM workflow_runs WHERE group_name = ? AND ended_at IS NULL",
-            [Sql(group)],
-            WorkflowRun::read,
-        )
+    pub fn open_workflow_runs(&self) -> anyhow::Result<Vec<WorkflowRun>> {
+        self.all("SELECT * FROM workflow_runs WHERE ended_at IS NULL", [], WorkflowRun::read)
     }
 
     /// Each run that will need attention, and when.

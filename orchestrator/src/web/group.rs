@@ -39,8 +39,8 @@ impl Web {
         name: GroupName,
         read: impl FnOnce(&Db, &GroupName) -> anyhow::Result<T> + Send + 'static,
     ) -> anyhow::Result<(GroupView, T)> {
-        self.api.actions.groups.require(&name)?;
-        self.read(move |actions, db| Ok((actions.group_view(db, &name)?, read(db, &name)?))).await
+        let view = self.api.actions.group_view(&name).await?;
+        Ok((view, self.read(move |_, db| read(db, &name)).await?))
     }
 }
 

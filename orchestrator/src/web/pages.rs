@@ -72,28 +72,26 @@ pub async fn overview(State(web): State<Web>) -> Page {
     failed_runs.retain(|run| {
         run.state == Outcome::Failed && run.ended_at.is_some_and(|end| (chrono::Utc::now() - end).num_days() < 1)
     });
-    let overview = web.read(|actions, db| {
-        let (settings, notes) = (&actions.settings, actions.board.notes());
+    let actions = &web.api.actions;
+    let (mut problems, mut active): (Vec<_>, Vec<_>) = {
+        let notes = actions.board.notes();
         let down = notes.channels.iter().filter(|(_, channel)| channel.state == Connection::Down);
-        let mut problems: Vec<_> =
-            down.map(|(name, channel)| format!("The channel {name} is down: {}", channel.detail)).collect();
-        let mut active: Vec<_> = notes
-            .sandboxes
-            .iter()
-            .filter(|(_, state)| **state != SandboxState::None)
-            .map(|(name, _)| name.clone())
-            .collect();
-        drop(notes);
-        let (sandboxes, with_work) = (active.len(), db.groups_with_work()?);
-        active.extend(with_work.iter().cloned().chain([GroupName::main()]));
-        active.sort();
-        active.dedup();
-        let (at_work, resting): (Vec<_>, Vec<_>) =
-            names.into_iter().partition(|name| active.binary_search(name).is_ok());
-        let checked = at_work.iter().chain(&resting).take(CHECKED_GROUPS).map(|name| actions.group_view(db, name));
-        let mut groups = checked.collect::<anyhow::Result<Vec<_>>>()?;
-        problems.extend(actions.problems(db, &groups)?);
-        groups.truncate(at_work.len().min(PAGE as usize));
+        let problems = down.map(|(name, channel)| format!("The channel {name} is down: {}", channel.detail));
+        let with_sandbox = notes.sandboxes.iter().filter(|(_, state)| **state != SandboxState::None);
+        (problems.collect(), with_sandbox.map(|(name, _)| name.clone()).collect())
+    };
+    let sandboxes = active.len();
+    let with_work = web.read(|_, db| db.groups_with_work()).await?;
+    active.extend(with_work.iter().cloned().chain([GroupName::main()]));
+    active.sort();
+    active.dedup();
+    let (at_work, resting): (Vec<_>, Vec<_>) = names.into_iter().partition(|name| active.binary_search(name).is_ok());
+    let checked = at_work.iter().chain(&resting).take(CHECKED_GROUPS).cloned().collect();
+    let mut groups = actions.group_views(checked).await?;
+    problems.extend(actions.problems(&groups).await?);
+    groups.truncate(at_work.len().min(PAGE as usize));
+    let overview = web.read(move |actions, db| {
+        let settings = &actions.settings;
         let budget = settings.budget.total();
         Ok(Overview {
             has_model: settings.providers.default().is_some(),
@@ -139,7 +137,7 @@ pub async fn groups(State(web): State<Web>, Query(place): Query<Place>) -> Page 
     let (wanted, mut names) = (place.q.trim().to_lowercase(), web.api.actions.groups.names()?);
     names.retain(|name| name.as_str().contains(&wanted));
     let own = names.into_iter().skip(place.offset as usize).take(PAGE as usize);
-    let groups: Vec<_> = web.read(|actions, db| own.map(|name| actions.group_view(db, &name)).collect()).await?;
+    let groups = web.api.actions.group_views(own.collect()).await?;
     page(&Groups { next: place.next(groups.len()), groups, q: place.q })
 }
 

@@ -1,12 +1,17 @@
 //! Loads a workflow, and finds all that is wrong with it before it runs.
 
-use std::path::{Component, Path, PathBuf};
+use std::{
+    collections::BTreeSet,
+    path::{Component, Path, PathBuf},
+    time::SystemTime,
+};
 
 use creel_protocol::Engine;
 
 use super::{
     brief::references,
-    definition::{self, Condition, Definition, Problem, Spec, Test},
+    definition::{Condition, Definition, Problem, Spec, Test},
+    parsing::{self, Unfit},
 };
 use crate::{
     config::{Groups, Home, Settings, read_text},
@@ -27,7 +32,7 @@ fn files(home: &Home) -> Vec<(WorkflowName, PathBuf)> {
 }
 
 pub fn names(home: &Home) -> Vec<WorkflowName> {
-    std::collections::BTreeSet::from_iter(files(home).into_iter().map(|(name, _)| name)).into_iter().collect()
+    BTreeSet::from_iter(files(home).into_iter().map(|(name, _)| name)).into_iter().collect()
 }
 
 /// A refusal lists each mistake with its file and line.
@@ -39,24 +44,21 @@ pub fn load(settings: &Settings, groups: &Groups, name: &WorkflowName) -> anyhow
     if text.len() > FILE_BYTES {
         refuse!(TooLarge, "{} has more than 256 KiB.", path.display());
     }
-    // Without this, the choice `No` would become "false".
-    let document = match serde_saphyr::from_str_with_options(&text, serde_saphyr::options! { strict_booleans: true }) {
-        Ok(document) => document,
-        Err(error) => refuse!(Invalid, "{}: {}", path.display(), error.to_string().lines().next().unwrap_or_default()),
-    };
-    let problems = match definition::parse(document) {
-        Ok(mut definition) => match check(&mut definition, settings, groups) {
+    let saved_at = path.metadata().and_then(|file| file.modified()).unwrap_or(SystemTime::UNIX_EPOCH);
+    let problems = match parsing::parse_once(&path, &text) {
+        Err(Unfit::Syntax(cause)) => refuse!(Invalid, "{}: {cause}", path.display()),
+        Ok(mut definition) => match check(&mut definition, settings, groups, saved_at) {
             problems if problems.is_empty() => return Ok(definition),
             problems => problems,
         },
-        Err(problem) => vec![problem],
+        Err(Unfit::Shape(problem)) => vec![problem],
     };
     let lines =
         problems.iter().map(|problem| format!("{}:{}: {}", path.display(), problem.line(&text), problem.message));
     refuse!(Invalid, "{}", lines.collect::<Vec<_>>().join("\n"))
 }
 
-fn check(definition: &mut Definition, settings: &Settings, groups: &Groups) -> Vec<Problem> {
+fn check(definition: &mut Definition, settings: &Settings, groups: &Groups, saved_at: SystemTime) -> Vec<Problem> {
     let mut problems = Vec::new();
     if !(1..=MAX_STEPS).contains(&definition.steps.len()) {
         return vec![Problem::at(&[&"steps"], format!("a workflow has 1 to {MAX_STEPS} `steps`"))];
@@ -78,7 +80,22 @@ fn check(definition: &mut Definition, settings: &Settings, groups: &Groups) -> V
     }));
     let strangers = definition.callers.iter().filter(|group| !groups.exists(group));
     problems.extend(strangers.map(|group| Problem::at(&[&"callers", group], format!("there is no group `{group}`"))));
+    problems.extend(successors(definition, groups, saved_at));
     problems
+}
+
+/// What the file grants a group does not pass to a later one of the same name, until the owner saves the file again.
+fn successors(definition: &Definition, groups: &Groups, saved_at: SystemTime) -> Vec<Problem> {
+    let mut named = BTreeSet::from_iter(definition.callers.iter().cloned());
+    named.extend(definition.steps.iter().flat_map(|(_, spec)| spec.groups()));
+    named.retain(|group| groups.was_removed_since(group, saved_at) && groups.exists(group));
+    let explain = |group: &GroupName| {
+        let message = format!(
+            "this file was written for a group `{group}` that has been removed; save it again if the new one is meant"
+        );
+        Problem::at(&[group], message)
+    };
+    named.iter().map(explain).collect()
 }
 
 /// A step on a cycle, and the way round it.

@@ -57,6 +57,11 @@ impl Spec {
         self.group.clone().unwrap_or_else(GroupName::main)
     }
 
+    /// The group that does the step, and the one that judges it.
+    pub fn groups(&self) -> impl Iterator<Item = GroupName> + use<> {
+        [self.group()].into_iter().chain(self.judge.clone())
+    }
+
     /// The step's own choice wins. Says whether its type, if it has one, has a route.
     pub fn follow(&mut self, routes: &Routes) -> bool {
         let Some(kind) = &self.kind else { return true };
@@ -148,6 +153,7 @@ impl Definition {
 }
 
 /// A mistake, with the words that lead to its line.
+#[derive(Clone)]
 pub struct Problem {
     pub path: Vec<String>,
     pub message: String,

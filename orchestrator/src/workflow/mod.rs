@@ -5,6 +5,7 @@ mod brief;
 mod check;
 mod definition;
 mod graph;
+mod parsing;
 mod replies;
 mod step;
 #[cfg(test)]
@@ -12,6 +13,7 @@ mod tests;
 
 pub use brief::{Brief, DIFF_FILE, Job, Tuning};
 pub use check::{load, names};
+pub use definition::Definition;
 pub use graph::{Graph, Outcome};
 pub use replies::Verdict;
 pub use step::{Stage, Status, Step};
