@@ -5,7 +5,7 @@ FEATURES ?= $(shell scripts/features.sh)
 # No step of a build may read standard input: `make run` hands it to the chat.
 CARGO := </dev/null MAKEFLAGS= MFLAGS= cargo
 
-.PHONY: run up install build orchestrator runner image tools test test-tools test-programs test-models prices bench recall soak style lint
+.PHONY: run up install build orchestrator runner image tools test test-tools test-programs test-models fuzz prices bench recall soak style lint
 
 # Each of the three builds leaves a core idle for a while, so they run side by side.
 run: tools
@@ -56,6 +56,10 @@ test-programs: runner
 test-models: image test-programs
 	@scripts/model-tools.sh </dev/null
 	$(CARGO) test --locked --workspace --all-features --test models -- --test-threads 1
+
+# `make test` runs the same tests briefly, with fixed seeds.
+fuzz: tools
+	@scripts/fuzz.sh </dev/null
 
 prices:
 	@python3 -m venv target/tools/prices

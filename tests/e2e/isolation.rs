@@ -76,7 +76,7 @@ async fn another_groups_files_socket_and_settings_are_out_of_reach() {
 }
 
 /// Puts a file in `output/` as the runner would. `$turn` is the id of the turn that runs the script.
-fn forge(name: &str, body: &serde_json::Value) -> String {
+pub fn forge(name: &str, body: &serde_json::Value) -> String {
     let file = json!({"version": 1, "body": body}).to_string().replace("$turn", "'$turn'");
     format!(
         "turn=$(jq -r '.body.turn.id // empty' /creel/input/*); echo '{file}' > /creel/output/.x; mv /creel/output/.x /creel/output/{name}\n"

@@ -207,7 +207,7 @@ async fn a_dropped_docker_connection_starts_no_second_sandbox_and_an_outage_ends
 }
 
 /// A small disk of its own. Mounting it takes root, or sudo without a password.
-struct Disk(tempfile::TempDir);
+pub struct Disk(pub tempfile::TempDir);
 
 impl Disk {
     fn privileged(arguments: &[&str], path: &Path) -> bool {
@@ -222,8 +222,12 @@ impl Disk {
     }
 
     fn mount() -> Self {
+        Self::mount_with_size("32m")
+    }
+
+    pub fn mount_with_size(size: &str) -> Self {
         let dir = tempfile::tempdir().unwrap();
-        let mounted = Self::privileged(&["mount", "-t", "tmpfs", "-o", "size=32m", "tmpfs"], dir.path());
+        let mounted = Self::privileged(&["mount", "-t", "tmpfs", "-o", &format!("size={size}"), "tmpfs"], dir.path());
         assert!(mounted, "the full-disk test mounts a tmpfs: run it as root, or run `sudo -v` first");
         Self(dir)
     }

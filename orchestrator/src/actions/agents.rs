@@ -25,7 +25,7 @@ impl Actions {
         }
     }
 
-    pub(super) async fn answer(&self, conversation: Conversation, request: Request) -> anyhow::Result<Answer> {
+    async fn answer(&self, conversation: Conversation, request: Request) -> anyhow::Result<Answer> {
         let Request { turn, call, tool, arguments } = request;
         let caller = Caller {
             who: Who::Agent { turn, call },

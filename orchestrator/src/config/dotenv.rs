@@ -113,5 +113,19 @@ mod tests {
         fn a_saved_value_reads_back_the_same(value in "[a-c\"'\\\\ #$=é]{0,12}") {
             prop_assert_eq!(&parse(&format_line("KEY", &value)).unwrap()[0].value, &value);
         }
+
+        #[test]
+        fn fuzz_any_text_is_refused_by_its_line_or_has_values_that_can_be_saved_again(
+            text in "(export |KEY|key_1|=|=| |\t|#| #|\"|'|“|”|\\\\|\\$|\n|\r\n|\u{feff}|\u{a0}|\u{85}|é|😀|\0|\\PC){0,14}",
+        ) {
+            for line in lines(&format!("KEY={text}")).chain(lines(&text)) {
+                match line {
+                    Ok(Line { name, value, .. }) => {
+                        prop_assert_eq!(&parse(&format_line(&name, &value)).unwrap()[0].value, &value);
+                    }
+                    Err((number, _)) => prop_assert!((1..=text.lines().count().max(1)).contains(&number)),
+                }
+            }
+        }
     }
 }

@@ -147,3 +147,25 @@ fn a_stale_sandbox_is_replaced_once_it_is_idle() {
     story.on("a", Event::TurnEnded(id(1), due(&[(1, Person)])), &[("a", Close)]);
     story.on("a", Event::Gone, &[("a", Start)]);
 }
+
+#[test]
+fn a_stopped_turn_that_does_not_let_go_costs_its_sandbox_and_the_other_turns_resume() {
+    let mut story = Story::new(1);
+    story.begin("a", 1, Person);
+    story.on("a", Event::Work(due(&[(1, Person), (2, Background)])), &[("a", Run(id(2)))]);
+    story.on("a", Event::Interrupted(id(1)), &[]);
+    story.wake_after(Duration::from_secs(5), &[("a", Kill)]);
+    story.on("a", Event::Gone, &[("a", Start)]);
+    story.on("a", Event::Started, &[("a", Run(id(2)))]);
+}
+
+#[test]
+fn a_turn_resumes_at_once_however_often_its_sandbox_is_revoked() {
+    let mut story = Story::new(1);
+    story.begin("a", 1, Person);
+    for _ in 0..2 * ATTEMPTS {
+        story.on("a", Event::Revoked, &[]);
+        story.on("a", Event::Gone, &[("a", Start)]);
+        story.on("a", Event::Started, &[("a", Run(id(1)))]);
+    }
+}

@@ -28,6 +28,8 @@ const FIRST_IDLE_CHECK: Duration = Duration::from_secs(1);
 const LATER_IDLE_CHECKS: Duration = Duration::from_secs(30);
 /// What a sandbox may add when there is no room left, so that a turn can still run and delete files.
 const SLACK: u64 = 8 << 20;
+/// More than the database grows by in one tick.
+const NOTABLE_FALL: u64 = 2 << 20;
 /// The engine's init and the runner.
 const OWN_PROCESSES: usize = 2;
 
@@ -60,15 +62,19 @@ impl DiskWatch {
     pub async fn run(mut self) -> Excess {
         let earlier = disk::last_usage(&self.home, &self.group);
         let mut walk = self.walk().await;
-        let mut start = Reading { usage: earlier.unwrap_or(walk.reading.usage), ..walk.reading };
+        let mut smallest = earlier.unwrap_or(walk.reading.usage).bytes;
         let mut next_idle_check = Instant::now() + FIRST_IDLE_CHECK;
+        let mut drain = Drain { space: walk.reading.space, falls: 0 };
         loop {
             let space = Space::of_home(&self.home);
-            if let Some(excess) = judge(start, walk.reading, self.limit) {
+            if drain.goes_on(space) {
+                return Excess::DiskNearlyFull;
+            }
+            if let Some(excess) = judge(smallest, walk.reading, self.limit) {
                 return excess;
             }
-            start.usage.bytes = start.usage.bytes.min(walk.reading.usage.bytes);
-            if walk.is_outdated(space, allowance(start, walk.reading, self.limit)) {
+            smallest = smallest.min(walk.reading.usage.bytes);
+            if walk.is_outdated(space, allowance(smallest, walk.reading, self.limit)) {
                 walk = self.walk().await;
                 continue;
             }
@@ -80,7 +86,7 @@ impl DiskWatch {
                 next_idle_check = Instant::now() + LATER_IDLE_CHECKS;
                 if self.docker.count_processes(&self.container_id).await.is_some_and(|count| count <= OWN_PROCESSES) {
                     walk = self.walk().await;
-                    if let Some(excess) = judge(start, walk.reading, self.limit) {
+                    if let Some(excess) = judge(smallest, walk.reading, self.limit) {
                         return excess;
                     }
                     let _ = self.busy.changed().await;
@@ -122,32 +128,42 @@ impl Walk {
     }
 }
 
+/// The last resort against what a walk does not see, such as a deleted file that is still being written.
+struct Drain {
+    space: [Space; 2],
+    /// How many times in a row the free space has fallen with half of the reserve gone.
+    falls: u32,
+}
+
+impl Drain {
+    fn goes_on(&mut self, space: [Space; 2]) -> bool {
+        let is_critical = space.iter().any(|space| space.free < space.reserve / 2);
+        let has_fallen = space_gone(self.space, space) > NOTABLE_FALL;
+        self.falls = if is_critical && has_fallen { self.falls + 1 } else { 0 };
+        self.space = space;
+        self.falls >= 2
+    }
+}
+
 /// One file system that holds both folders counts twice, which only brings a walk forward.
 fn space_gone(before: [Space; 2], after: [Space; 2]) -> u64 {
     let gone = before.into_iter().zip(after).map(|(before, after)| before.free.saturating_sub(after.free));
     gone.fold(0, u64::saturating_add)
 }
 
-/// The size that the group may reach. `start` has the smallest size that it has had in this sandbox's life.
-fn allowance(start: Reading, now: Reading, limit: u64) -> u64 {
+/// The size that the group may reach. `smallest` is the smallest size that it has had in this sandbox's life.
+fn allowance(smallest: u64, now: Reading, limit: u64) -> u64 {
     let ceiling = now.usage.ceiling(limit);
-    if start.usage.bytes > ceiling { start.usage.bytes.saturating_add(SLACK) } else { ceiling }
+    if smallest > ceiling { smallest.saturating_add(SLACK) } else { ceiling }
 }
 
-fn judge(start: Reading, now: Reading, limit: u64) -> Option<Excess> {
-    if now.usage.bytes > allowance(start, now, limit) {
+fn judge(smallest: u64, now: Reading, limit: u64) -> Option<Excess> {
+    if now.usage.bytes > allowance(smallest, now, limit) {
         return Some(Excess::OverLimit(now.usage));
     }
-    let has_grown = now.usage.bytes > start.usage.bytes.saturating_add(SLACK);
+    let has_grown = now.usage.bytes > smallest.saturating_add(SLACK);
     let is_low = now.space.into_iter().any(Space::is_low);
-    // A walk does not see everything, such as a deleted file that is still open. So once half of the reserve is gone,
-    // every sandbox is stopped in whose life the free space has fallen.
-    let is_last_resort = start
-        .space
-        .into_iter()
-        .zip(now.space)
-        .any(|(before, after)| after.free < after.reserve / 2 && before.free.saturating_sub(after.free) > SLACK);
-    ((is_low && has_grown) || is_last_resort).then_some(Excess::DiskNearlyFull)
+    (is_low && has_grown).then_some(Excess::DiskNearlyFull)
 }
 
 #[cfg(test)]
@@ -162,7 +178,7 @@ mod tests {
 
     #[test]
     fn a_sandbox_is_stopped_for_its_own_growth_and_can_always_delete() {
-        let verdict = |start, now| match judge(start, now, 100 << 20) {
+        let verdict = |start: Reading, now| match judge(start.usage.bytes, now, 100 << 20) {
             None => "goes on",
             Some(Excess::OverLimit(_)) => "over its limit",
             Some(Excess::DiskNearlyFull) => "disk nearly full",
@@ -174,10 +190,16 @@ mod tests {
             (reading(300, 5000), reading(320, 4980), "over its limit"),
             (reading(0, 1020), reading(50, 970), "disk nearly full"),
             (reading(10, 1020), reading(10, 700), "goes on"),
-            (reading(10, 1020), reading(10, 400), "disk nearly full"),
             (reading(10, 400), reading(11, 399), "goes on"),
         ] {
             assert_eq!(verdict(start, now), expected, "{:?} to {:?}", start.usage, now.usage);
         }
+    }
+
+    #[test]
+    fn a_steady_drain_of_the_reserve_counts_and_one_fall_does_not() {
+        let mut drain = Drain { space: reading(0, 2000).space, falls: 0 };
+        let verdicts = [900, 600, 400, 400, 300, 200].map(|free| drain.goes_on(reading(0, free).space));
+        assert_eq!(verdicts, [false, false, false, false, false, true]);
     }
 }

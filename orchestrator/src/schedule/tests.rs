@@ -152,3 +152,31 @@ proptest! {
         }
     }
 }
+
+/// The words of schedules, and numbers at the edges of every type that holds one.
+const PIECES: &str = "(every|each|in|at|on|and|a|next|today|tomorrow|daily|weekdays|mon|fridays|mon-fri|sun-sat|march|\
+                      feb|noon|am|pm|days?|weeks?|months?|years?|h|m|s|ms|ns|T|Z| UTC|@daily|@every|\\*|\\?|L|#|[-+/.,:]| |\
+                      0|1|7|12|23|29|31|59|60|255|5000|9998|9999|65535|262142|4294967296|18446744073709551615|\
+                      2027-03-01|262142-12-31|23:59|\\+14:00|İ|ß|–|\u{a0})";
+
+proptest! {
+    #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), cases: 3000, ..ProptestConfig::default() })]
+
+    #[test]
+    fn fuzz_any_text_is_refused_or_gives_a_schedule_that_can_be_moved_stored_and_shown(
+        text in proptest::string::string_regex(&format!(
+            "((every|in) ({PIECES} ?){{1,4}})|(({PIECES} ?){{1,8}})|(([-0-9*/,]{{1,4}} ){{2}}((\\*|[-0-9*/,]{{1,4}}|{PIECES}) ){{3}})"
+        )).unwrap(),
+        from in proptest::sample::select(&chrono_tz::TZ_VARIANTS[..]),
+        to in proptest::sample::select(&chrono_tz::TZ_VARIANTS[..]),
+    ) {
+        let now = DateTime::from_timestamp(1_800_000_000, 0).unwrap();
+        let Ok(mut schedule) = Schedule::parse(&text, Zone(from), now) else { return Ok(()) };
+        let first = schedule.next_after(now).unwrap();
+        prop_assert!(first > now && schedule.includes(first));
+        schedule.move_to(Zone(to));
+        let stored: Schedule = serde_json::from_str(&serde_json::to_string(&schedule).unwrap()).unwrap();
+        prop_assert_eq!(stored.to_string(), schedule.to_string());
+        prop_assert!(stored.runs_after(now).take(3).is_sorted());
+    }
+}

@@ -39,7 +39,7 @@ pub async fn run(store: Store, groups: Groups) {
 }
 
 /// Does what is due, and returns when the next thing is.
-fn catch_up(db: &Db, groups: &Groups, now: DateTime<Utc>) -> anyhow::Result<Option<DateTime<Utc>>> {
+pub fn catch_up(db: &Db, groups: &Groups, now: DateTime<Utc>) -> anyhow::Result<Option<DateTime<Utc>>> {
     let (expired, pending): (Vec<_>, Vec<_>) =
         db.approvals()?.into_iter().partition(|approval| approval.expires_at <= now);
     for approval in expired {

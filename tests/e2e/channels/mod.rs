@@ -3,6 +3,7 @@
 mod contract;
 mod email;
 mod matrix;
+mod members;
 mod services;
 
 use creel_tests::{

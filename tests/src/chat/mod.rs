@@ -112,6 +112,9 @@ pub struct World {
     /// What the next attempts to send meet.
     pub troubles: VecDeque<Trouble>,
     pub offline: bool,
+    /// How many files have been asked for, and whether they are made to wait.
+    pub downloads: u32,
+    pub holds_downloads: bool,
     /// The posts that the service will not deliver again by itself.
     pub acknowledged: BTreeSet<usize>,
     /// Raising it cuts every connection.

@@ -15,6 +15,8 @@ use super::{BOT, EARLIER, Post, Sent, Service, TOKEN, Trouble, dropped_connectio
 
 pub fn router() -> Router<Service> {
     let file = async |State(service): State<Service>, Path((bot, post)): Path<(String, String)>| {
+        service.change(|world| world.downloads += 1);
+        service.world.subscribe().wait_for(|world| !world.holds_downloads).await.unwrap();
         if bot == format!("bot{TOKEN}") { Ok(service.file(&post)) } else { Err(StatusCode::NOT_FOUND) }
     };
     Router::new().route("/{bot}/{method}", post(call)).route("/file/{bot}/files/{post}", get(file))

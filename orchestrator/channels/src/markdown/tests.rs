@@ -112,3 +112,28 @@ proptest! {
         }
     }
 }
+
+proptest! {
+    #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), cases: 150, ..ProptestConfig::default() })]
+
+    /// Each piece may be repeated until it nests deeply or passes a limit by itself.
+    #[test]
+    fn fuzz_any_markdown_gives_parts_within_the_limit(
+        pieces in proptest::collection::vec(
+            (
+                r"\PC{1,3}|\s|\n\n|\*\*|[*_`~>#|!<&\[\]()\\-]|~~|> |\n> |\n- |\n1\. |- \[x\] |    |\n```|\n~~~|\]\(|https://a\.example/|<https://a\.example>|&#0;|&amp;|\n\|-\|-\|\n|\[\^1\]|\n\[a\]: |<b>|<!--|\x00|\x{200d}",
+                prop_oneof![12 => Just(1), 2 => 2..6_usize, 1 => 100..5000_usize],
+            ),
+            0..24,
+        ),
+        signed: bool,
+    ) {
+        let markdown: String = pieces.iter().map(|(piece, times)| piece.repeat(*times)).collect();
+        for dialect in [&TELEGRAM, &DISCORD, &SLACK, &dialects::WHATSAPP] {
+            for part in parts(&markdown, dialect, signed) {
+                prop_assert!(part.length(dialect) <= dialect.limit, "{}", part.length(dialect));
+                prop_assert!(!part.plain.trim().is_empty());
+            }
+        }
+    }
+}

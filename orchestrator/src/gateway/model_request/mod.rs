@@ -183,6 +183,9 @@ fn saturate(number: u64) -> u32 {
 }
 
 #[cfg(test)]
+mod fuzz;
+
+#[cfg(test)]
 mod tests {
     use super::*;
 
