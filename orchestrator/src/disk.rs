@@ -38,19 +38,26 @@ impl Usage {
         self.bytes > self.ceiling(limit)
     }
 
+    /// Each turn that is stopped leaves what it wrote, so members' turns could grow a group without end.
+    pub fn is_far_exceeded(self, limit: u64) -> bool {
+        self.bytes > self.ceiling(limit).saturating_add(limit)
+    }
+
     /// A sentence for a group that is larger than the limit.
     pub fn problem(self, limit: u64) -> Option<String> {
         if self.bytes <= limit {
             return None;
         }
-        let consequence = if self.is_exceeded(limit) {
+        let consequence = if self.is_far_exceeded(limit) {
+            "Until it is smaller, only the owner's messages are answered".to_owned()
+        } else if self.is_exceeded(limit) {
             "Until it is smaller, its tasks do not run, and its sandbox is stopped whenever it grows".to_owned()
         } else {
             format!("It was that large before, so it goes on working up to {}", DiskSize(self.ceiling(limit)))
         };
         Some(format!(
-            "The group's files take up about {}, and the limit is {}. {consequence}. Ask the agent to delete files, or \
-             raise `disk` under [sandbox] in creel.toml.",
+            "The group's files take up about {}, and the limit is {}. {consequence}. The agent can delete files, and \
+             the owner can raise `disk` under [sandbox] in creel.toml.",
             DiskSize(self.bytes),
             DiskSize(limit)
         ))

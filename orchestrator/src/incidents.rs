@@ -61,7 +61,7 @@ pub fn contain<T>(work: impl FnOnce() -> T) -> Result<T, Refusal> {
     result.map_err(|payload| {
         let cause = panic_message(payload.as_ref());
         report(&format!("a request was given up after an internal error: {cause}"));
-        Kind::Failed.because("That failed with an internal error in Creel. The owner has been told.")
+        Kind::Failed.because("That failed with an internal error in Creel. If it changes files, check whether it did.")
     })
 }
 

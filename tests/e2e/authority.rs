@@ -68,6 +68,8 @@ async fn an_agent_cannot_have_tasks_run_more_often_than_its_limits_say() {
     creel.output(&["task", "add", "--schedule", "every 30s", "--script", "true"]).await;
     let take_over = tool("edit_task", json!({"id": 1, "set": {"script": "echo mine"}}));
     assert_has!(creel.ask("main", &take_over).await, "shortest interval");
+    creel.output(&["task", "pause", "1"]).await;
+    assert_has!(creel.ask("main", &tool("resume_task", json!({"id": 1}))).await, "shortest interval");
 
     let soon = ("add_task", json!({"schedule": "in 50s", "script": "true"}));
     let answer = creel.ask("main", &order(&vec![soon; 11])).await;

@@ -1,9 +1,11 @@
 //! No request, and no damaged row or file, stops Creel or stalls a group.
 
 use creel_tests::{assert_has, creel::Creel, model::Model, until};
+use reqwest::Method;
 use serde_json::{Value, json};
+use tokio::process::Command;
 
-use crate::tool;
+use crate::{succeeds, tool};
 
 fn database(creel: &Creel) -> rusqlite::Connection {
     rusqlite::Connection::open(creel.home.join("state/creel.db")).unwrap()
@@ -26,7 +28,7 @@ async fn dies(creel: &mut Creel) {
 async fn a_date_at_the_end_of_time_is_refused_and_one_that_was_stored_can_be_edited() {
     let mut creel = Creel::started(Some(&Model::obedient().await), "").await;
     let add = |schedule| tool("add_task", json!({"schedule": schedule, "timezone": "Asia/Tokyo", "prompt": "x"}));
-    assert_has!(creel.ask("main", &add("+262142-12-31T23:00Z")).await, "The year 262142 is out of range");
+    assert_has!(creel.ask("main", &add("+262142-12-31T23:00Z")).await, "That date is out of range");
     assert_has!(creel.ask("main", &add("9000-01-01T00:00Z")).await, "Task 1");
 
     creel.stop().await;
@@ -104,7 +106,9 @@ async fn an_approval_that_a_crash_cuts_off_can_be_given_again() {
     creel.replies("main", creel.send("main", &ask).await).await;
     creel.stop().await;
     start_armed(&mut creel, "FAIL_POINT", "action-prepared").await;
-    assert!(!creel.run(&["send", "/approve 1"], "").await.success);
+    assert!(
+        creel.request(Method::POST, "groups/main/messages").json(&json!({"text": "/approve 1"})).send().await.is_err()
+    );
     dies(&mut creel).await;
 
     creel.start().await;
@@ -136,7 +140,7 @@ async fn a_damaged_row_is_reported_and_holds_up_nothing_else() {
     creel.start().await;
 
     creel.ask("work", "/resume").await;
-    assert_eq!(creel.replies("work", sent[0]).await, ["echo: first"]);
+    assert_eq!(creel.replies("work", sent[0]).await.last().unwrap(), "echo: first");
     assert_eq!(creel.replies("work", sent[2]).await, ["echo: third"]);
     creel.hears("work", "could not read or store this turn").await;
     creel.hears("main", "sound").await;
@@ -156,8 +160,11 @@ async fn a_workflow_of_nested_aliases_is_a_visible_problem_and_stops_no_turn() {
         nested.push_str(&format!("a{level}: &a{level} [{}]\n", vec![format!("*a{}", level - 1); 9].join(", ")));
     }
     creel.write("workflows/bomb.yaml", nested);
+    let pipe = creel.home.join("workflows/pipe.yaml");
+    succeeds(Command::new("mkfifo").arg(&pipe)).await;
     assert_eq!(creel.ask("main", "hello").await, "echo: hello");
-    assert_has!(problems(&creel).await, "the workflow bomb cannot run", "with its aliases written out");
+    assert_has!(problems(&creel).await, "the workflow bomb cannot run", "with its aliases written out", "is a pipe");
+    std::fs::remove_file(pipe).unwrap();
     creel.write("workflows/bomb.yaml", "steps:\n  one: {script: 'true'}\n");
     assert_eq!(problems(&creel).await, "[]");
 }

@@ -28,6 +28,14 @@ async fn a_group_past_its_limit_is_stopped_and_told_and_can_still_delete_files()
 }
 
 #[tokio::test]
+async fn a_group_that_has_deleted_its_files_is_held_to_the_usual_limit_again() {
+    let creel = Creel::started(None, SMALL_LIMIT).await;
+    assert_has!(creel.ask("main", "/sh head -c 60M /dev/zero > big; sleep 50").await, "The sandbox was stopped");
+    let again = "/sh rm big; sleep 3; head -c 30M /dev/zero > smaller; sleep 50";
+    assert_has!(creel.ask("main", again).await, "The sandbox was stopped", "about 30");
+}
+
+#[tokio::test]
 async fn a_process_that_writes_on_after_its_turn_is_stopped_too() {
     let creel = Creel::started(None, SMALL_LIMIT).await;
     let detached = format!("/sh setsid sh -c 'sleep 3; {}' >/dev/null 2>&1 & sleep 0.2; echo left", fill("."));

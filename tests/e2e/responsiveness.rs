@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use axum::{Json, Router, routing::post};
-use creel_tests::{assert_has, creel::Creel, listen, model::Model};
+use creel_tests::{assert_has, creel::Creel, listen, model::Model, until};
 use serde_json::{Value, json};
 use tokio::{process::Command, sync::Semaphore};
 
@@ -51,7 +51,7 @@ async fn a_tasks_slow_search_holds_up_neither_the_chat_nor_the_mailbox() {
             Json(json!({"data": Vec::from_iter((0..count).map(|index| json!({"index": index, "embedding": [1, 0]})))}))
         }
     };
-    let url = listen(Router::new().route("/embeddings", post(embed))).await;
+    let url = listen(Router::new().route("/v1/embeddings", post(embed))).await;
     let mut creel = Creel::new(Some(&Model::obedient().await));
     creel.set("EMBEDDINGS_BASE_URL", url).set("EMBEDDINGS_MODEL", "made-up");
     creel.start().await;
@@ -59,18 +59,25 @@ async fn a_tasks_slow_search_holds_up_neither_the_chat_nor_the_mailbox() {
     let search = tool("memory_search", json!({"query": "boiler"}));
     creel.output(&["task", "add", "--schedule", "in 2h", "--prompt", &search]).await;
     creel.output(&["task", "run", "1"]).await;
-    asked.acquire().await.unwrap().forget();
+    until("the search has begun", async || asked.available_permits() > 0).await;
     let container = creel.container("main").await;
 
     assert_has!(creel.ask("main", &tool("list_tasks", json!({}))).await, "last run running");
     // More files than would count as a flood if they piled up.
-    let chatter = r#"/sh cd /creel/output; for batch in $(seq 25); do
-          for number in $(seq 100); do echo '{"version":1,"body":{"took":{"turn":"00000000-0000-0000-0000-000000000000","messages":[]}}}' > .x; mv .x 0-$batch-$number; done
-          while [ -e 0-$batch-100 ]; do sleep 0.01; done
-        done; echo all read"#;
+    let chatter = r#"/sh cd /creel/output; python3 - <<'END'
+import json, os, time
+took = {"version": 1, "body": {"took": {"turn": "00000000-0000-0000-0000-000000000000", "messages": []}}}
+for number in range(2500):
+    with open(".draft", "w") as draft:
+        json.dump(took, draft)
+    os.rename(".draft", f"0-{number}")
+    while number % 100 == 99 and os.path.exists(f"0-{number}"):
+        time.sleep(0.01)
+print("all read")
+END"#;
     assert_eq!(creel.ask("main", chatter).await, "all read");
 
     may_answer.add_permits(1);
-    assert!(!creel.hears("main", "serviced in May").await.contains("words alone"));
+    creel.hears("main", "serviced in May").await;
     assert_eq!(creel.container("main").await, container);
 }

@@ -3,6 +3,7 @@
 use std::{
     convert::Infallible,
     fs,
+    os::unix::fs::PermissionsExt,
     sync::{
         Arc,
         atomic::{AtomicUsize, Ordering},
@@ -21,6 +22,7 @@ async fn with_a_mount_in_use(mount: &str) -> Creel {
     let mut creel = Creel::new(Some(&Model::obedient().await));
     let notes = creel.scratch.path().join("shared/notes");
     fs::create_dir_all(&notes).unwrap();
+    fs::set_permissions(&notes, fs::Permissions::from_mode(0o777)).unwrap();
     fs::write(notes.join("secret"), "private words").unwrap();
     creel.write("creel.toml", format!("mount_roots = [{{path = '{}', writable = true}}]", notes.display()));
     creel.write("groups/work/group.toml", mount.replace("NOTES", &notes.display().to_string()));
@@ -133,7 +135,7 @@ async fn nothing_that_was_granted_to_a_removed_group_passes_to_a_later_one() {
     creel.write("workflows/flow.yaml", flow);
     creel.write(
         "workflows/wait.yaml",
-        "steps:\n  one: {ask: Well?}\n  two: {needs: [one], group: guest, script: 'true'}\n",
+        "steps:\n  one: {ask: Well?, choices: [go]}\n  two: {needs: [one], group: guest, script: 'true'}\n",
     );
     creel.start().await;
     creel.ask("guest", "/sh echo old > ~/note").await;
@@ -141,6 +143,9 @@ async fn nothing_that_was_granted_to_a_removed_group_passes_to_a_later_one() {
     let widen = tool("configure", json!({"group": "guest", "add": {"network": ["nas.lan"]}}));
     creel.replies("main", creel.send("main", &widen).await).await;
 
+    creel.write("groups/third/group.toml", "links = ['guest']\nnetwork = none\n");
+    assert_has!(creel.run(&["group", "remove", "guest"], "").await.stderr, "may link to `guest`", "Mend that first");
+    creel.write("groups/third/group.toml", "\n");
     creel.output(&["group", "remove", "guest"]).await;
     creel.add_group("guest").await;
     assert_has!(creel.ask("main", "/approve 1").await, "not waiting");

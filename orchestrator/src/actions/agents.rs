@@ -43,10 +43,11 @@ impl Actions {
             return Ok(Answer::Refused(format!("The owner has turned {off} off.")));
         }
 
-        let staged = self.stage(&caller, &action).await?;
-        let answer = self.perform_for_agent(caller, action, done).await;
-        if let Some(staged) = staged.filter(|_| !matches!(answer, Ok(Answer::Done(_)))) {
-            let _ = tokio::fs::remove_dir_all(staged).await;
+        let answer = self.perform_for_agent(caller.clone(), action.clone(), done).await;
+        if let Action::SendFile { path, .. } = &action
+            && !matches!(answer, Ok(Answer::Done(_)))
+        {
+            self.discard_copy(&caller, path).await;
         }
         answer
     }

@@ -39,6 +39,7 @@ impl Actions {
         }
         let Request { caller, action, target: group, is_repeat, .. } = request;
         match action {
+            Action::SendFile { path, text } => self.with_files(move |this| this.send_file(&caller, &path, text)).await,
             Action::MemorySearch { query, .. } => self.search_memory(group, query).await.map(reply_with),
             Action::AddLesson { text, .. } => {
                 self.with_files(move |this| this.add_lesson(&group, &text, is_repeat)).await.map(reply_with)
@@ -92,7 +93,6 @@ impl Actions {
                     Outgoing { sender, ..Outgoing::notice(group, caller.chat_in(group).unwrap_or(&chat), text) },
                 )
             }
-            Action::SendFile { path, text } => self.send_file(db, caller, path, text.as_deref().unwrap_or_default()),
             Action::AskUser { question, choices } => questions::ask(db, caller, question, choices),
             Action::Answer { question, text } => questions::answer(db, caller, *question, text),
             Action::ProposePlan { text } => {
@@ -171,7 +171,8 @@ impl Actions {
                 db.set_paused(group, false).map(|()| Reply::done(format!("`{group}` is resumed.")))
             }
 
-            Action::MemorySearch { .. }
+            Action::SendFile { .. }
+            | Action::MemorySearch { .. }
             | Action::AddLesson { .. }
             | Action::SaveFile(_)
             | Action::Status {}

@@ -66,7 +66,7 @@ impl Actions {
                 let old = self.groups.load(group).map(|group| group.settings).unwrap_or_default();
                 let edit = GroupEdit { add: only_in(&new, &old), remove: only_in(&old, &new), ..GroupEdit::default() };
                 self.check_edit(group, &edit)?;
-                write_private(&home.group_file(group), if text.is_empty() { "\n" } else { &text })?;
+                self.groups.save(group, if text.is_empty() { "\n" } else { &text })?;
             }
             Editable::Memory => {
                 home.make_folder_for(group, &home.workspace(group))?;

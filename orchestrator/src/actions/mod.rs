@@ -69,6 +69,8 @@ pub struct Actions {
     file_changes: Arc<tokio::sync::Mutex<()>>,
     /// Creel's own replies to members, by chat.
     member_replies: MinuteQuota<ChatId>,
+    /// The messages that were refused, by chat and sender.
+    refused_messages: MinuteQuota<(ChatId, String)>,
     /// The runs that a group's agent has started at once or within a minute.
     early_runs: MinuteQuota<GroupName>,
 }
@@ -83,6 +85,7 @@ impl Actions {
             model_lists: ModelLists::default(),
             file_changes: Arc::default(),
             member_replies: MinuteQuota::default(),
+            refused_messages: MinuteQuota::default(),
             early_runs: MinuteQuota::default(),
         }
     }

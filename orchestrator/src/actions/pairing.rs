@@ -39,12 +39,22 @@ fn as_code(word: &str) -> Option<String> {
     (code.len() == CODE_LENGTH).then(|| code.to_uppercase())
 }
 
-/// The code of a message that is the command `/pair CODE`. The code's halves may stand apart.
-fn commanded_code(text: &str) -> Option<String> {
+/// The words after `/pair`, if the message starts with that.
+fn after_the_command(text: &str) -> Option<Vec<&str>> {
     let mut words = text.split_whitespace();
     words.next().filter(|command| command.eq_ignore_ascii_case("/pair"))?;
-    let first = words.next()?;
-    as_code(first).or_else(|| as_code(&format!("{first}{}", words.next()?)).filter(|_| first.len() == CODE_LENGTH / 2))
+    Some(words.collect())
+}
+
+/// The code of a message that is the command `/pair CODE`. More words may follow only a code with its dash, or
+/// "/pair wireless earbuds" would be one.
+fn commanded_code(text: &str) -> Option<String> {
+    match after_the_command(text)?[..] {
+        [code] => as_code(code),
+        [first, second] if first.len() == CODE_LENGTH / 2 => as_code(&format!("{first}{second}")),
+        [code, ..] if code.contains('-') => as_code(code),
+        _ => None,
+    }
 }
 
 /// Every word of a message that has the length of a code.
@@ -55,7 +65,8 @@ fn possible_codes(text: &str) -> impl Iterator<Item = String> {
 /// The one code that a message may pair with. A message that could try many would make guessing easy.
 fn offered_code(text: &str) -> Option<String> {
     let first_with_a_dash = || text.split_whitespace().filter(|word| word.contains('-')).find_map(as_code);
-    commanded_code(text).or_else(first_with_a_dash)
+    let first_argument = || as_code(after_the_command(text)?.first()?);
+    commanded_code(text).or_else(first_argument).or_else(first_with_a_dash)
 }
 
 fn only(chat: &ChatId) -> Entries {
@@ -212,13 +223,17 @@ mod tests {
 
     #[test]
     fn only_the_command_with_a_code_is_a_guess() {
-        for text in ["/pair ABCD-EFGH", " /PAIR abcdefgh thanks", "/pair\nabcd efgh", "/pair `ABCD–EFGH`."] {
+        for text in
+            ["/pair ABCD-EFGH", " /PAIR abcd-efgh thanks", "/pair abcdefgh", "/pair\nabcd efgh", "/pair `ABCD–EFGH`."]
+        {
             assert_eq!(commanded_code(text).as_deref(), Some("ABCDEFGH"), "{text}");
         }
         for text in [
             "how do I connect/pair wireless earbuds?",
             "what does /pair actually do?",
             "/pair my earbuds please",
+            "/pair wireless earbuds how?",
+            "/pair does what exactly?",
             "/pairing headsets",
             "/pair",
         ] {

@@ -183,12 +183,14 @@ impl Actions {
         }
     }
 
-    /// Tells the sender of a channel's message that it was refused, and moves the channel's cursor past it.
+    /// Tells the sender of a channel's message that it was refused, and moves the channel's cursor past it. A member
+    /// is told once a minute.
     pub async fn tell_refused(&self, incoming: Incoming, refusal: &Refusal) -> anyhow::Result<()> {
         let text = format!("Your message was not kept. {refusal}");
         let expects_an_answer = incoming.wake == Wake::Triggered && self.require_binding(&incoming).is_ok();
+        let sender = (incoming.chat.whole(), incoming.who.to_string());
         let is_told =
-            expects_an_answer && self.member_replies.count(&incoming.chat.whole()) <= MEMBER_REPLIES_PER_MINUTE;
+            expects_an_answer && (matches!(incoming.who, Who::Owner) || self.refused_messages.count(&sender) == 1);
         let tell = move |db: &Db| {
             let Incoming { group, chat, id, seen, .. } = &incoming;
             seen.iter().try_for_each(|(seen, _)| db.see_chat(seen))?;

@@ -1,9 +1,7 @@
 //! Messages and files that an agent sends while its turn runs.
 
 use std::{
-    fs::{self, File},
     io,
-    os::unix::fs::OpenOptionsExt,
     path::{Path, PathBuf},
 };
 
@@ -11,19 +9,20 @@ use anyhow::Context;
 use chrono::{TimeDelta, Utc};
 use creel_protocol::sandbox::WORKSPACE;
 
-use super::{Action, Actions, Caller, MAX_TEXT_BYTES, Reply};
+use super::{Actions, Caller, MAX_TEXT_BYTES, Reply, perform::Commit};
 use crate::{
     config::{DiskSize, Home},
     confined::Folder,
-    disk, incidents,
+    disk,
     names::GroupName,
-    refusal::{Kind, refuse},
+    refusal::refuse,
     store::{Attachment, Db, Outgoing, Role},
 };
 
 const PER_TURN: u64 = 20;
 const PER_MINUTE: u64 = 30;
 const MAX_FILE_BYTES: u64 = 50 << 20;
+const MAX_NAME_BYTES: usize = 255;
 
 pub(super) fn send(db: &Db, caller: &Caller, outgoing: Outgoing<'_>) -> anyhow::Result<Reply> {
     let (Outgoing { group, chat, file, .. }, text) = (&outgoing, outgoing.text.trim());
@@ -59,52 +58,43 @@ fn require_room_for_a_copy(home: &Home, group: &GroupName, limit: u64) -> anyhow
     disk::require_free_space(&home.state(""), 0).context("The file cannot be sent")
 }
 
-impl Actions {
-    /// Copies a file that is to be sent out of the sandbox's reach, before the transaction and beside other work.
-    /// Returns the folder of a new copy.
-    pub(super) async fn stage(&self, caller: &Caller, action: &Action) -> anyhow::Result<Option<PathBuf>> {
-        let Action::SendFile { path, .. } = action else { return Ok(None) };
-        let (copy, workspace) = (self.staged_path(caller, path)?, self.groups.home().workspace(&caller.group));
-        let folder = copy.parent().unwrap_or(&copy).to_owned();
-        if copy.exists() {
-            return Ok(None);
-        }
-        let (path, draft) = (path.clone(), folder.with_extension("draft"));
-        let home = self.groups.home().clone();
-        let group = caller.group.clone();
-        let disk_limit = self.settings.resources.disk_bytes();
-        let copied = incidents::contain_blocking(move || {
-            require_room_for_a_copy(&home, &group, disk_limit)?;
-            home.make_folder_for(&group, copy.parent().unwrap_or(&copy))?;
-            let inside = Path::new(&path).strip_prefix(WORKSPACE).unwrap_or(Path::new(&path));
-            let copied = Folder::open(&workspace)
-                .and_then(|workspace| workspace.reader(inside, MAX_FILE_BYTES))
-                .and_then(|mut source| {
-                    let mut target =
-                        File::options().write(true).create(true).truncate(true).mode(0o600).open(&draft)?;
-                    io::copy(&mut source, &mut target)?;
-                    target.sync_data()?;
-                    fs::rename(&draft, &copy)
-                });
-            copied.map_err(|error| {
-                let _ = (fs::remove_file(&draft), fs::remove_dir(copy.parent().unwrap_or(&copy)));
-                Kind::Invalid
-                    .because(format!("{path} cannot be sent: {error}. It must be a file in /workspace."))
-                    .into()
-            })
-        });
-        copied.await?;
-        Ok(Some(folder))
-    }
+/// The copy appears whole or not at all.
+fn copy_out(workspace: &Path, path: &Path, copy: &Path) -> io::Result<()> {
+    let mut source = Folder::open(workspace)?.reader(path.strip_prefix(WORKSPACE).unwrap_or(path), MAX_FILE_BYTES)?;
+    let mut draft = tempfile::NamedTempFile::new_in(copy.parent().unwrap_or(copy))?;
+    io::copy(&mut source, &mut draft)?;
+    draft.as_file().sync_data()?;
+    Ok(draft.persist(copy).map(drop)?)
+}
 
-    pub(super) fn send_file(&self, db: &Db, caller: &Caller, path: &str, text: &str) -> anyhow::Result<Reply> {
+impl Actions {
+    /// Copies the file out of the sandbox's reach, so that what is sent cannot change afterwards.
+    pub(super) fn send_file(&self, caller: &Caller, path: &str, text: Option<String>) -> anyhow::Result<Commit> {
+        let home = self.groups.home();
         let copy = self.staged_path(caller, path)?;
+        if !copy.exists() {
+            require_room_for_a_copy(home, &caller.group, self.settings.resources.disk_bytes())?;
+            home.make_folder_for(&caller.group, copy.parent().unwrap_or(&copy))?;
+            if let Err(error) = copy_out(&home.workspace(&caller.group), path.as_ref(), &copy) {
+                refuse!(Invalid, "{path} cannot be sent: {error}. It must be a file in /workspace.");
+            }
+        }
         let file = Attachment {
             name: copy.file_name().unwrap_or_default().to_string_lossy().into_owned(),
             bytes: copy.metadata()?.len(),
-            path: copy.strip_prefix(self.groups.home().root())?.into(),
+            path: copy.strip_prefix(home.root())?.into(),
         };
-        send(db, caller, Outgoing { file: Some(&file), ..Outgoing::notice(&caller.group, &caller.chat, text) })
+        Ok(Box::new(move |db, caller| {
+            let text = text.as_deref().unwrap_or_default();
+            send(db, caller, Outgoing { file: Some(&file), ..Outgoing::notice(&caller.group, &caller.chat, text) })
+        }))
+    }
+
+    /// Removes the copy that a refused request to send a file may have made.
+    pub(super) async fn discard_copy(&self, caller: &Caller, path: &str) {
+        if let Some(folder) = self.staged_path(caller, path).as_deref().ok().and_then(Path::parent) {
+            let _ = tokio::fs::remove_dir_all(folder).await;
+        }
     }
 
     fn staged_path(&self, caller: &Caller, path: &str) -> anyhow::Result<PathBuf> {
@@ -112,6 +102,9 @@ impl Actions {
             refuse!(Invalid, "Only an agent can send a file, and {path:?} must name one.");
         };
         let name = name.to_string_lossy().replace(char::is_control, "_");
+        if name.len() > MAX_NAME_BYTES {
+            refuse!(Invalid, "A file's name has at most {MAX_NAME_BYTES} bytes.");
+        }
         Ok(self.groups.home().sent(&caller.group).join(key).join(name))
     }
 }

@@ -26,6 +26,8 @@ const AGENT_TASKS: u64 = 100;
 const AGENT_PERIOD: Duration = Duration::from_secs(60);
 /// How many runs an agent may start in a minute by any other way than waiting for one: each could start the next.
 const EARLY_RUNS_PER_MINUTE: u32 = 10;
+/// A little under a minute, so that the first run of `every 1m` is not an early one.
+const EARLY: Duration = Duration::from_secs(58);
 const TEXT_BYTES: usize = 32 << 10;
 
 // The doc comments serve as the tool's description and as the command's help.
@@ -99,7 +101,7 @@ impl Actions {
         };
         let plan = self.fill(plan, group, fields)?;
         let next_at = plan.schedule.next_after(now);
-        self.check_next_run(caller, &plan, next_at)?;
+        self.check_next_run(caller, next_at)?;
         show(db, &db.add_task(group, &plan, next_at)?)
     }
 
@@ -196,6 +198,7 @@ impl Actions {
         let mut task = named_or_running(db, caller, id)?;
         let now = Utc::now();
         if task.paused && !paused {
+            check_period(caller, &task.plan.schedule)?;
             task.failures = 0;
             if task.next_at.is_some_and(|due| due <= now) {
                 task.next_at = task.plan.schedule.next_after(now).or(Some(now));
@@ -211,19 +214,17 @@ impl Actions {
             check_room(db, caller, &task.group)?;
         }
         if was_next_at != task.next_at {
-            self.check_next_run(caller, &task.plan, task.next_at)?;
+            self.check_next_run(caller, task.next_at)?;
         }
         db.save_task(&Task { waiting: false, ..task.clone() })?;
         view(db, task, 0).map(|view| Reply::Task(Box::new(view)))
     }
 
-    /// A schedule that repeats is held to its shortest interval instead.
-    fn check_next_run(&self, caller: &Caller, plan: &Plan, next_at: Option<DateTime<Utc>>) -> anyhow::Result<()> {
-        let is_regular = |at| plan.schedule.includes(at) && plan.schedule.next_after(at).is_some();
-        match next_at {
-            Some(at) if at < Utc::now() + AGENT_PERIOD && !is_regular(at) => self.count_early_run(caller),
-            _ => Ok(()),
+    fn check_next_run(&self, caller: &Caller, next_at: Option<DateTime<Utc>>) -> anyhow::Result<()> {
+        if next_at.is_some_and(|at| at < Utc::now() + EARLY) {
+            return self.count_early_run(caller);
         }
+        Ok(())
     }
 
     pub(super) fn count_early_run(&self, caller: &Caller) -> anyhow::Result<()> {

@@ -78,6 +78,9 @@ impl Courier {
             Audience::AnyChat => Ok(()),
             Audience::ChatsOf(group) => match self.line.actions.groups.load(group) {
                 Ok(loaded) if loaded.settings.has_chat(&self.chat) => Ok(()),
+                Ok(_) if self.line.actions.groups.may_be_half_saved(group) => {
+                    Err(Fault::Passing(format!("the settings of `{group}` are being saved")))
+                }
                 _ => Err(Fault::Lasting(format!("it no longer belongs to the group `{group}`"))),
             },
             Audience::Nobody => Err(Fault::Lasting("its group has been removed".into())),

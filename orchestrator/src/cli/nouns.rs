@@ -87,7 +87,9 @@ pub struct ScriptFile {
 impl ScriptFile {
     fn or(self, script: Option<String>) -> anyhow::Result<Option<String>> {
         let Some(path) = self.script_file else { return Ok(script) };
-        crate::config::read_text(&path)?.map(Some).ok_or_else(|| anyhow::anyhow!("there is no file {}", path.display()))
+        crate::config::read_text_or_pipe(&path)?
+            .map(Some)
+            .ok_or_else(|| anyhow::anyhow!("there is no file {}", path.display()))
     }
 }
 

@@ -4,7 +4,7 @@ use std::path::Path;
 
 use anyhow::{Context, anyhow};
 
-use super::{read_text, write_private};
+use super::{read_text, read_text_or_pipe, write_private};
 
 #[derive(Debug, PartialEq)]
 pub struct Line {
@@ -65,7 +65,7 @@ fn format_line(name: &str, value: &str) -> String {
 }
 
 pub fn read(path: &Path) -> anyhow::Result<Vec<Line>> {
-    let text = read_text(path)?.unwrap_or_default();
+    let text = read_text_or_pipe(path)?.unwrap_or_default();
     parse(&text).map_err(|(line, problem)| anyhow!("{}:{line}: {problem}", path.display()))
 }
 

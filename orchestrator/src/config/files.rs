@@ -3,7 +3,7 @@
 use std::{
     fs::{self, DirBuilder, File, OpenOptions},
     io::{self, Read, Write},
-    os::unix::fs::{DirBuilderExt, OpenOptionsExt},
+    os::unix::fs::{DirBuilderExt, FileTypeExt, OpenOptionsExt},
     path::Path,
 };
 
@@ -12,7 +12,15 @@ use anyhow::{Context, ensure};
 const MAX_BYTES: u64 = 1 << 20;
 
 /// A file's text however an editor saved it, or `None` if there is no such file.
+/// A pipe is refused, because reading one can wait for ever.
 pub fn read_text(path: &Path) -> anyhow::Result<Option<String>> {
+    let is_pipe = fs::metadata(path).is_ok_and(|file| file.file_type().is_fifo());
+    ensure!(!is_pipe, "{} is a pipe; make it a regular file", path.display());
+    read_text_or_pipe(path)
+}
+
+/// For a file that is read once, while a person waits. A password manager may serve `.env` through a pipe.
+pub fn read_text_or_pipe(path: &Path) -> anyhow::Result<Option<String>> {
     // Most fit, and so take one read.
     let mut bytes = Vec::with_capacity(8 << 10);
     match File::open(path).and_then(|file| file.take(MAX_BYTES + 1).read_to_end(&mut bytes)) {

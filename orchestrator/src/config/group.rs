@@ -5,7 +5,7 @@ use std::{collections::BTreeMap, num::NonZero};
 use creel_protocol::Engine;
 use serde::{Deserialize, Serialize};
 
-use super::{HostRule, Mount, Network, budget::GroupBudget, mcp::Mcp, toml_file};
+use super::{HostRule, Mount, Network, budget::GroupBudget, mcp::Mcp};
 use crate::names::{ChatId, GroupName, Package, ProviderName, SenderId, ServiceName, choice};
 
 choice! {
@@ -49,29 +49,6 @@ impl GroupSettings {
     /// Whether the chat, or the chat of that thread, is this group's local one or bound to it.
     pub fn has_chat(&self, chat: &ChatId) -> bool {
         chat.is_local() || self.chats.contains(&chat.whole())
-    }
-
-    /// What is in force while the group's file is broken. The mistake may be in a line that was meant to take a right
-    /// away, so nothing outside the sandbox stays in reach.
-    pub(super) fn closed(&self) -> Self {
-        Self {
-            network: Network(Vec::new()),
-            services: Vec::new(),
-            mounts: Vec::new(),
-            links: Vec::new(),
-            ..self.clone()
-        }
-    }
-
-    /// The settings that are sound by themselves, in a file that has never been sound as a whole. Unless `senders` is
-    /// among them, only the owner is heard.
-    pub(super) fn salvaged(text: &str) -> Self {
-        let parse = |table: &toml::Table| toml_file::parse::<Self>("group.toml".as_ref(), &table.to_string());
-        let (written, _) = toml::de::DeTable::parse_recoverable(text);
-        let written = toml::Table::deserialize(toml::de::Deserializer::from(written)).unwrap_or_default();
-        let is_sound = |setting: &(String, toml::Value)| parse(&toml::Table::from_iter([setting.clone()])).is_ok();
-        let sound = parse(&written.into_iter().filter(is_sound).collect()).unwrap_or_default();
-        Self { senders: Some(sound.senders.clone().unwrap_or_default()), ..sound }
     }
 
     /// Whether the group is kept from something that a new group may do.

@@ -12,7 +12,7 @@ use anyhow::Context;
 use toml_edit::{DocumentMut, Item};
 
 use super::{Groups, group_edit::spelling, private_dir, read_text, write_private};
-use crate::names::GroupName;
+use crate::{names::GroupName, refusal::refuse};
 
 impl Groups {
     /// Moves the group's folder to `groups/.removed/<label>`, which it returns, and withdraws what others granted it.
@@ -58,7 +58,13 @@ impl Groups {
     fn unlink(&self, holder: &GroupName, removed: &GroupName) -> anyhow::Result<()> {
         let path = self.home().group_file(holder);
         let text = read_text(&path).ok().flatten().unwrap_or_default();
-        let Ok(mut document) = text.parse::<DocumentMut>() else { return Ok(()) };
+        let Ok(mut document) = text.parse::<DocumentMut>() else {
+            let lower = text.to_lowercase();
+            if lower.contains("links") && lower.contains(removed.as_str()) {
+                refuse!(Conflict, "{} may link to `{removed}`, and has a mistake. Mend that first.", path.display());
+            }
+            return Ok(());
+        };
         let key = spelling(document.as_table(), "links");
         let Some(links) = document.as_table_mut().get_mut(&key).and_then(Item::as_array_mut) else { return Ok(()) };
         let before = links.len();
@@ -66,7 +72,7 @@ impl Groups {
         if links.len() == before {
             return Ok(());
         }
-        write_private(&path, &document.to_string())
+        self.save(holder, &document.to_string())
     }
 }
 

@@ -10,7 +10,10 @@ use std::{
 
 use anyhow::{Context, anyhow};
 
-use super::{GroupEdit, GroupSettings, Home, Settings, private_dir, read_text, toml_file, write_private};
+use super::{
+    GroupEdit, GroupSettings, Home, Settings, broken_group::while_broken, private_dir, read_text, toml_file,
+    write_private,
+};
 use crate::{
     names::{ChatId, GroupName, nearest},
     refusal::{Kind, refuse},
@@ -26,7 +29,7 @@ const SAVING_TIME: std::time::Duration = std::time::Duration::from_secs(2);
 
 #[derive(Clone)]
 pub struct Group {
-    /// While the file is broken, these are the last good ones, without any network, service, mount or link.
+    /// While the file is broken, these are what is sound of it, without any network, service, mount or link.
     pub settings: Arc<GroupSettings>,
     /// What is wrong with the file as it is now.
     pub problem: Option<String>,
@@ -80,6 +83,8 @@ pub struct Groups {
     home: Home,
     /// Each group's last good file.
     good: Arc<Mutex<HashMap<GroupName, Parsed>>>,
+    /// The text that Creel itself last wrote to each group's file, which it does in one step.
+    written: Arc<Mutex<HashMap<GroupName, String>>>,
     /// Where to look first for a chat's group.
     known_owners: Arc<Mutex<BTreeMap<ChatId, GroupName>>>,
 }
@@ -87,7 +92,8 @@ pub struct Groups {
 impl Groups {
     /// Makes `global` and `main` if they are missing.
     pub fn open(home: &Home) -> anyhow::Result<Self> {
-        let groups = Self { home: home.clone(), good: Arc::default(), known_owners: Arc::default() };
+        let groups =
+            Self { home: home.clone(), good: Arc::default(), written: Arc::default(), known_owners: Arc::default() };
         if !home.global().exists() {
             create_folder(&home.global(), &[("AGENTS.md", GLOBAL_INSTRUCTIONS)])?;
         }
@@ -183,11 +189,9 @@ impl Groups {
             Ok(settings) => return Ok(group(settings, None)),
             Err(error) => format!("{error:#}"),
         };
-        let from_backup = || toml_file::parse::<GroupSettings>(&backup, &read_text(&backup).ok()??).ok();
-        let last_good = good.get(name).map(|known| GroupSettings::clone(&known.settings)).or_else(from_backup);
-        let settings =
-            last_good.unwrap_or_else(|| GroupSettings::salvaged(&read_text(&path).ok().flatten().unwrap_or_default()));
-        Ok(group(Arc::new(settings.closed()), Some(problem)))
+        let last_good = good.get(name).map(|known| known.text.clone()).or_else(|| read_text(&backup).ok().flatten());
+        let broken = read_text(&path).ok().flatten().unwrap_or_default();
+        Ok(group(Arc::new(while_broken(&last_good.unwrap_or_default(), &broken)), Some(problem)))
     }
 
     fn keep_copy(&self, name: &GroupName, backup: &Path, text: &str) -> anyhow::Result<()> {
@@ -256,7 +260,26 @@ impl Groups {
     }
 
     pub fn edit(&self, name: &GroupName, edit: &GroupEdit) -> anyhow::Result<()> {
-        write_private(&self.home.group_file(name), &self.edited(name, edit)?)
+        self.save(name, &self.edited(name, edit)?)
+    }
+
+    /// Replaces the group's `group.toml`.
+    pub fn save(&self, name: &GroupName, text: &str) -> anyhow::Result<()> {
+        self.written.lock().unwrap_or_else(PoisonError::into_inner).insert(name.clone(), text.into());
+        write_private(&self.home.group_file(name), text)
+    }
+
+    /// Whether an editor changed or removed the group's file a moment ago, and so may not have finished.
+    pub fn may_be_half_saved(&self, name: &GroupName) -> bool {
+        let path = self.home.group_file(name);
+        if !path.exists() {
+            return just_changed(&self.home.group(name));
+        }
+        let is_our_own = || {
+            let text = read_text(&path).ok().flatten();
+            text.is_some() && self.written.lock().unwrap_or_else(PoisonError::into_inner).get(name) == text.as_ref()
+        };
+        just_changed(&path) && !is_our_own()
     }
 
     /// The owner's instructions for every group, and for this one.
@@ -295,7 +318,7 @@ impl Groups {
 
 fn just_changed(path: &Path) -> bool {
     let changed = path.metadata().and_then(|metadata| metadata.modified());
-    changed.is_ok_and(|changed| changed.elapsed().unwrap_or_default() < SAVING_TIME)
+    changed.is_ok_and(|changed| changed.elapsed().is_ok_and(|age| age < SAVING_TIME))
 }
 
 /// The folder appears whole or not at all.
@@ -372,7 +395,6 @@ mod tests {
 
                 let expected = GroupSettings {
                     chats: vec!["a:1".parse().unwrap()],
-                    senders: (!was_good_before).then(Vec::new),
                     network: crate::config::Network(Vec::new()),
                     ..GroupSettings::default()
                 };

@@ -1,5 +1,6 @@
 //! Everything that the owner writes: settings, secrets and groups, and where they live.
 
+mod broken_group;
 mod budget;
 mod channels;
 mod dotenv;
@@ -31,7 +32,7 @@ pub use channels::whatsapp;
 pub use dotenv::{lines as dotenv_lines, save as save_to_dotenv};
 pub use endpoint::Endpoint;
 pub use env::Env;
-pub use files::{private_dir, read_text, write_private};
+pub use files::{private_dir, read_text, read_text_or_pipe, write_private};
 pub use group::GroupSettings;
 pub use group_edit::{Entries, GroupEdit, add_mounts};
 pub use groups::{Group, Groups, INSTRUCTIONS_BYTES};

@@ -20,7 +20,7 @@ use super::{
     channels,
     models::{ProviderSettings, ProviderTable},
     mounts::MountRules,
-    read_text,
+    read_text_or_pipe,
     resources::Resources,
     services::ServiceTable,
     toml_file,
@@ -78,7 +78,7 @@ struct File {
 impl File {
     fn read(home: &Home) -> anyhow::Result<Self> {
         let path = home.settings_file();
-        toml_file::parse(&path, &read_text(&path)?.unwrap_or_default())
+        toml_file::parse(&path, &read_text_or_pipe(&path)?.unwrap_or_default())
     }
 }
 

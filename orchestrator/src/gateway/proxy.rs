@@ -122,6 +122,11 @@ pub(super) async fn permitted_addresses(
 }
 
 pub(super) fn refusal(session: &Session, host: &Host, fault: &str) -> Denial {
+    if session.shared.groups.load(&session.group).is_ok_and(|group| group.problem.is_some()) {
+        return Denial::forbidden(format!(
+            "{host} {fault}, because its group.toml has a mistake that the owner must mend."
+        ));
+    }
     Denial::forbidden(format!(
         "{host} {fault}. The owner can allow it by listing \"{host}\" under `network` in groups/{}/group.toml.",
         session.group

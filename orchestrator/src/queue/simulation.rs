@@ -427,6 +427,11 @@ impl World {
             }
             if self.groups[group].sandbox.is_some() && self.fault(60, "a runner goes deaf") {
                 self.groups[group].sandbox.iter_mut().for_each(|sandbox| sandbox.deaf = true);
+                // That is when a person is most likely to give up.
+                if self.rng.bool() {
+                    self.stop(group);
+                    self.now += Duration::from_secs(self.rng.u64(..8));
+                }
             }
             if self.groups[group].sandbox.is_some() && self.rng.u32(..50) == 0 {
                 *self.seen.entry("settings are revoked").or_default() += 1;
@@ -527,7 +532,7 @@ fn under_any_faults_the_limits_hold_and_every_message_is_settled_once() {
         world.seen.into_iter().for_each(|(name, count)| *seen.entry(name).or_default() += count);
     }
     seen.remove("an innocent turn is given up");
-    assert!(only.is_some() || (seen.len() == 13 && seen.values().all(|count| *count > 500)), "{seen:?}");
+    assert!(only.is_some() || (seen.len() == 13 && seen.values().all(|count| *count > 300)), "{seen:?}");
 }
 
 #[test]

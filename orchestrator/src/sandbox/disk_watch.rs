@@ -27,7 +27,7 @@ const REST_FACTOR: u32 = 4;
 const FIRST_IDLE_CHECK: Duration = Duration::from_secs(1);
 const LATER_IDLE_CHECKS: Duration = Duration::from_secs(30);
 /// What a sandbox may add when there is no room left, so that a turn can still run and delete files.
-const SLACK: u64 = 8 << 20;
+const SLACK: u64 = 2 << 20;
 /// More than the database grows by in one tick.
 const NOTABLE_FALL: u64 = 2 << 20;
 /// The engine's init and the runner.
@@ -74,7 +74,8 @@ impl DiskWatch {
                 return excess;
             }
             smallest = smallest.min(walk.reading.usage.bytes);
-            if walk.is_outdated(space, allowance(smallest, walk.reading, self.limit)) {
+            walk.note(space);
+            if walk.is_outdated(space, self.limit) {
                 walk = self.walk().await;
                 continue;
             }
@@ -105,24 +106,33 @@ impl DiskWatch {
         let limit = self.limit;
         let measured = incidents::contain_blocking(move || Ok(disk::measure(&home, &group, limit))).await;
         let usage = measured.unwrap_or(Usage { bytes: 0, inherited: None });
-        Walk { reading: Reading { usage, space }, ended: Instant::now(), took: began.elapsed() }
+        Walk { reading: Reading { usage, space }, most_free: space, ended: Instant::now(), took: began.elapsed() }
     }
 }
 
 struct Walk {
     reading: Reading,
+    /// The most that has been free since, so that growth after a deletion is seen.
+    most_free: [Space; 2],
     ended: Instant,
     took: Duration,
 }
 
 impl Walk {
-    fn is_outdated(&self, space: [Space; 2], allowance: u64) -> bool {
+    fn note(&mut self, space: [Space; 2]) {
+        for (most, now) in self.most_free.iter_mut().zip(space) {
+            most.free = most.free.max(now.free);
+        }
+    }
+
+    fn is_outdated(&self, space: [Space; 2], limit: u64) -> bool {
         let age = self.ended.elapsed();
-        if age < TICK.max(self.took * REST_FACTOR) || space == self.reading.space {
+        if age < TICK.max(self.took * REST_FACTOR) || (space == self.reading.space && space == self.most_free) {
             return false;
         }
-        let gone = space_gone(self.reading.space, space);
-        let could_be_over = self.reading.usage.bytes.saturating_add(gone) > allowance;
+        let gone = space_gone(self.most_free, space);
+        // A group that is over already is walked at every change, because a deletion lowers what it is allowed.
+        let could_be_over = self.reading.usage.bytes.saturating_add(gone) > self.reading.usage.ceiling(limit);
         let eats_the_reserve = gone > 0 && space.into_iter().any(Space::is_low);
         could_be_over || eats_the_reserve || age > ROUTINE_WALK
     }

@@ -72,6 +72,11 @@ impl Sandbox {
         self.watches.busy.send_if_modified(|known| std::mem::replace(known, busy) != busy);
     }
 
+    /// Has `Edit` happen once a save that is under way now would be over.
+    pub fn look_at_settings_later(&mut self) {
+        self.watches.settings.look_later();
+    }
+
     pub fn is_being_killed(&self) -> bool {
         self.killing.is_some()
     }

@@ -119,7 +119,7 @@ fn check_year(year: i32) -> Result<(), String> {
     if YEARS.contains(&year) {
         return Ok(());
     }
-    Err(format!("The year {year} is out of range. Give one from {} to {}.", YEARS.start(), YEARS.end()))
+    Err(format!("That date is out of range. Give one in the years {} to {}, in UTC.", YEARS.start(), YEARS.end()))
 }
 
 /// In a form that [`Schedule::parse`] takes.

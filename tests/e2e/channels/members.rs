@@ -47,6 +47,21 @@ async fn a_flood_of_commands_puts_six_posts_ahead_of_the_next_answer() {
 }
 
 #[tokio::test]
+async fn members_cannot_grow_a_group_without_end_one_stopped_turn_at_a_time() {
+    let mut setting = Setting::new(Kind::Telegram).await;
+    setting.creel.write("creel.toml", "[sandbox]\ndisk = '16m'");
+    setting.start().await;
+    let Setting { creel, service, .. } = &setting;
+    service.post(mention(&bash("fallocate -l 40M big; sleep 50")));
+    service.shows(FAMILY, "The sandbox was stopped").await;
+    service.post(mention(&bash("fallocate -l 40M more")));
+    service.shows(FAMILY, "only the owner's messages").await;
+    assert_eq!(creel.ask("family", "/sh ls big more 2>/dev/null; rm big").await, "big");
+    service.post(mention("hello again"));
+    service.shows(FAMILY, "hello again").await;
+}
+
+#[tokio::test]
 async fn a_sender_is_told_when_the_backlog_is_full() {
     let setting = Setting::started(Kind::Telegram).await;
     let Setting { creel, service, .. } = &setting;
@@ -55,10 +70,13 @@ async fn a_sender_is_told_when_the_backlog_is_full() {
     let database = rusqlite::Connection::open(creel.home.join("state/creel.db")).unwrap();
     assert_eq!(database.execute("UPDATE backlogs SET waiting = 10000", []).unwrap(), 1);
 
+    (0..6).for_each(|_| service.say(FAMILY, MEMBER + 1, "/help"));
     service.post(mention("one more"));
     assert_has!(service.shows(FAMILY, "was not kept").await.text, "10000 unanswered messages");
-    service.say(FAMILY, MEMBER, "/chatid");
-    service.shows(FAMILY, "This chat is").await;
+    service.post(mention("and another"));
+    service.post(Post { from: MEMBER + 1, ..mention("from someone else") });
+    let notices = || service.sent_to(FAMILY).iter().filter(|sent| sent.text.contains("was not kept")).count();
+    until("each sender is told once", async || notices() == 2).await;
 }
 
 #[tokio::test]
@@ -67,7 +85,7 @@ async fn a_chat_that_is_unbound_gets_nothing_more_and_its_work_stops() {
     let Setting { creel, service, .. } = &setting;
     service.change(|world| world.troubles.extend((0..1000).map(|_| Trouble::RateLimit { seconds: 1 })));
     service.post(mention("written before"));
-    creel.hears("family", "echo: written before").await;
+    until("a reply waits", async || creel.get("status").await["unsent"] == 1).await;
     service.post(mention(&bash(WAIT_FOR_GO)));
     has_started(creel, "family").await;
 
@@ -76,7 +94,22 @@ async fn a_chat_that_is_unbound_gets_nothing_more_and_its_work_stops() {
     creel.hears("main", "no longer belongs to the group `family`").await;
     service.change(|world| world.troubles.clear());
     assert_eq!(setting.settled().await, [""; 0]);
-    assert_eq!(creel.texts("family", "assistant").await, ["echo: written before"]);
+    creel.hears("main", "Its work there was stopped").await;
+}
+
+#[tokio::test]
+async fn a_save_in_two_steps_that_takes_nothing_away_costs_a_chat_nothing() {
+    let setting = Setting::started(Kind::Telegram).await;
+    let Setting { creel, service, .. } = &setting;
+    let settings = creel.read("groups/family/group.toml");
+    service.post(mention(&bash(WAIT_FOR_GO)));
+    has_started(creel, "family").await;
+
+    creel.write("groups/family/group.toml", "# only the first line so far\n");
+    assert_eq!(creel.ask("family", "/sh echo read").await, "read");
+    creel.write("groups/family/group.toml", settings);
+    creel.write("groups/family/workspace/go", "");
+    service.shows(FAMILY, "went").await;
 }
 
 #[tokio::test]

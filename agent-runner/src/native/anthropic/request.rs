@@ -87,7 +87,7 @@ enum Source<'a> {
     Base64 { media_type: &'a str, data: &'a str },
 }
 
-pub fn body<'a>(request: &'a Request<'_>) -> impl Serialize {
+pub fn body(request: &Request<'_>) -> impl Serialize {
     let cache_control = (!request.omit.hints).then_some(Cache::Ephemeral);
     let mut system = vec![Block::Text { text: request.instructions, cache_control }];
     system.extend(request.memory.map(text));

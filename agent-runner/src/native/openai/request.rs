@@ -49,7 +49,7 @@ struct Function<'a> {
 }
 
 /// The gateway renames `max_tokens` for the models that want `max_completion_tokens`.
-pub fn body<'a>(request: &'a Request<'_>) -> impl Serialize {
+pub fn body(request: &Request<'_>) -> impl Serialize {
     let dialect = Dialect::of(request);
     let cache_control = dialect.asks_for_cache.then(|| json!({"type": "ephemeral"}));
     let mut messages = Messages { list: vec![system_message(request, cache_control.as_ref())], dialect };

@@ -75,7 +75,7 @@ enum Part<'a> {
     InputImage { image_url: String, detail: &'static str },
 }
 
-pub fn body<'a>(request: &'a Request<'_>) -> impl Serialize {
+pub fn body(request: &Request<'_>) -> impl Serialize {
     let mut input = Vec::new();
     for entry in &request.history {
         match entry {

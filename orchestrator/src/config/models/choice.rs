@@ -33,7 +33,7 @@ pub enum NoModel {
     #[error("{HOW_TO_CONNECT}")]
     NotConnected,
     #[error("This group needs the provider {name}, but {remedy}")]
-    NotSetUp { name: ProviderName, remedy: String },
+    ProviderMissing { name: ProviderName, remedy: String },
     #[error("No model is chosen at {0}. Send `/model` to choose one, or set CREEL_MODEL in .env.")]
     NotChosen(ProviderName),
 }
@@ -128,7 +128,7 @@ impl Providers {
     }
 
     fn not_set_up(&self, name: &ProviderName) -> NoModel {
-        NoModel::NotSetUp { name: name.clone(), remedy: self.how_to_set_up(name) }
+        NoModel::ProviderMissing { name: name.clone(), remedy: self.how_to_set_up(name) }
     }
 }
 

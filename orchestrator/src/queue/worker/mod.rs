@@ -160,7 +160,7 @@ impl Worker {
                 Some(Ok(served)) = self.requests_under_way.join_next() => self.finish_request(served).await,
                 happening = happening => match happening {
                     Happening::Mail => self.read_mail().await,
-                    Happening::Edit => self.look().await,
+                    Happening::Edit => self.notice_edit().await,
                     Happening::Excess(excess) => self.stop_for_disk(excess).await,
                     Happening::Ended(end) => self.clear_away(end).await,
                 }

@@ -12,8 +12,8 @@ use crate::{
     disk, incidents,
     names::{ChatId, GroupName},
     queue::machine::Event,
-    sandbox::Excess,
-    store::{Db, Ending, OpenTurn, Outgoing},
+    sandbox::{Excess, Sandbox},
+    store::{Db, Ending, InputKind, OpenTurn, Outgoing},
 };
 
 const BROKEN_FILE_NOTICE: &str = "This group's settings file has a mistake. Until the owner mends it, I have no \
@@ -33,11 +33,26 @@ impl Worker {
         }
 
         let chats = settings.map(|settings| settings.chats.clone()).unwrap_or_default();
-        if self.enforced_chats.as_ref() != Some(&chats) {
-            let groups = self.parts.groups.clone();
-            let name = self.group.clone();
-            self.persist(move |db| stop_work_of_unbound_chats(db, &groups, &name)).await;
-            self.enforced_chats = Some(chats);
+        if self.enforced_chats.as_ref() == Some(&chats) {
+            return;
+        }
+        // Work that is stopped cannot resume, so this waits for an editor to finish saving.
+        if self.parts.groups.may_be_half_saved(&self.group) {
+            self.sandbox.iter_mut().for_each(Sandbox::look_at_settings_later);
+            return;
+        }
+        let groups = self.parts.groups.clone();
+        let name = self.group.clone();
+        self.persist(move |db| stop_work_of_unbound_chats(db, &groups, &name)).await;
+        self.enforced_chats = Some(chats);
+    }
+
+    /// Some editors take a file away for a moment as they save it, which is no reason to end a sandbox.
+    pub(super) async fn notice_edit(&mut self) {
+        let groups = &self.parts.groups;
+        let is_broken = groups.load(&self.group).is_ok_and(|group| group.problem.is_some());
+        if !(is_broken && groups.may_be_half_saved(&self.group)) {
+            self.look().await;
         }
     }
 
@@ -114,12 +129,12 @@ impl Worker {
         };
         self.persist(fail_turns).await;
         if !self.group.is_main() {
-            let key = format!("disk/{}/{}", self.group, Utc::now().date_naive());
+            let key = format!("disk/{}/{}", self.group, Utc::now().format("%FT%H"));
             self.tell_owner(format!("In `{}`: {notice}", self.group), key).await;
         }
     }
 
-    /// An error is the notice with which the turn fails. A person's turn always runs, so that files can be deleted.
+    /// An error is the notice with which the turn fails. The owner's turn always runs, so that files can be deleted.
     pub(super) async fn check_disk(&self, turn: &OpenTurn) -> anyhow::Result<()> {
         let home = self.parts.groups.home().clone();
         let limit = self.disk_limit();
@@ -131,12 +146,16 @@ impl Worker {
             self.tell_owner(text, format!("disk/{}/inherited/{inherited}", self.group)).await;
             return Ok(());
         }
-        if turn.inputs.iter().any(|input| matches!(input.source, Source::Owner | Source::Member)) {
+        let has_prompt_from =
+            |source| turn.inputs.iter().any(|input| input.source == source && input.kind != InputKind::Context);
+        if has_prompt_from(Source::Owner) {
             return Ok(());
         }
         let name = self.group.clone();
         let usage = incidents::contain_blocking(move || Ok(disk::measure(&home, &name, limit))).await?;
-        anyhow::ensure!(!usage.is_exceeded(limit), usage.problem(limit).unwrap_or_default());
+        let is_refused =
+            if has_prompt_from(Source::Member) { usage.is_far_exceeded(limit) } else { usage.is_exceeded(limit) };
+        anyhow::ensure!(!is_refused, usage.problem(limit).unwrap_or_default());
         Ok(())
     }
 
@@ -150,6 +169,9 @@ fn stop_work_of_unbound_chats(db: &Db, groups: &Groups, name: &GroupName) -> any
     let Ok(group) = groups.load(name) else { return Ok(()) };
     for chat in db.chats_with_work(name)?.iter().filter(|chat| !group.settings.has_chat(chat)) {
         db.stop_work(name, Some(chat))?;
+        let text = format!("{} no longer belongs to `{name}`. Its work there was stopped.", chat.whole());
+        let key = format!("unbound/{}/{}", chat.whole(), Utc::now().format("%FT%R"));
+        db.tell_owner(groups, &text, Some(&key), &[])?;
     }
     Ok(())
 }
