@@ -23,7 +23,7 @@ pub fn while_broken(last_good: &str, broken: &str) -> GroupSettings {
         mounts: Vec::new(),
         links: Vec::new(),
         // An empty list means that only the owner is heard.
-        senders: if has_broken_senders { Some(Vec::new()) } else { settings.senders.clone() },
+        senders: settings.senders.clone().or(has_broken_senders.then(Vec::new)),
         ..settings
     }
 }
@@ -63,13 +63,20 @@ mod tests {
     use super::*;
 
     #[test]
-    fn sound_lines_apply_and_a_broken_list_of_senders_leaves_only_the_owner() {
+    fn a_first_list_of_senders_that_is_broken_leaves_only_the_owner() {
+        for broken in ["sendres = ['a:8']", "senders = 'a:8'", "Senders = [a:8]"] {
+            assert_eq!(while_broken("", broken).senders, Some(Vec::new()), "{broken}");
+        }
+        assert_eq!(while_broken("", "# senders = []\nplan = 1").senders, None);
+    }
+
+    #[test]
+    fn sound_lines_apply_and_the_rest_stay_as_they_were() {
         let last_good = "Chats = ['a:1']\nsenders = ['a:7']\nimage = 'kept'\n[budget]\ntokens = 5\n";
         for (broken, expected) in [
             ("network = 'off'\nchats = []", "chats = []\nsenders = ['a:7']"),
             ("netwrok = 'none'\nCHATS = ['a:2']\nplan = true", "chats = ['a:2']\nsenders = ['a:7']\nplan = true"),
-            ("sendres = ['a:8']", "chats = ['a:1']\nsenders = []"),
-            ("senders = 'a:8'", "chats = ['a:1']\nsenders = []"),
+            ("sendres = ['a:8']", "chats = ['a:1']\nsenders = ['a:7']"),
             ("# senders = []\nchats = [\n  'a:3',\n", "chats = ['a:1']\nsenders = ['a:7']"),
         ] {
             let expected = format!("{expected}\nnetwork = 'none'\nimage = 'kept'\nbudget.tokens = 5");
