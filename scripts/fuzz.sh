@@ -4,9 +4,11 @@ set -eu
 seconds=${FUZZ_SECONDS:-180}
 
 run_tests() {
-    cargo test --quiet --locked --workspace --all-features --lib -- "$@"
+    # A round takes seconds, so one that outlasts this has found input that costs far too much.
+    timeout 600 cargo test --quiet --locked --workspace --all-features --lib -- "$@"
 }
 
+cargo test --quiet --locked --workspace --all-features --lib --no-run
 for name in $(run_tests --list --format terse fuzz_ | sed -n 's/: test$//p'); do
     end=$(($(date +%s) + seconds))
     seed=$(date +%s%N)

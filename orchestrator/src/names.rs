@@ -320,15 +320,25 @@ pub fn is_unspaced(character: char) -> bool {
 
 /// The candidate that `wrong` is most likely a slip for.
 pub fn nearest<'a>(wrong: &str, candidates: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
+    // Each comparison costs the product of two lengths, and an agent chooses one of them.
+    const COMPARED_BYTES: usize = 100;
+    let wrong = creel_protocol::text::head(wrong, COMPARED_BYTES);
     let score = |candidate: &str| {
         strsim::normalized_damerau_levenshtein(wrong, candidate) + strsim::sorensen_dice(wrong, candidate)
     };
-    candidates.into_iter().max_by(|a, b| score(a).total_cmp(&score(b)))
+    let scored = candidates.into_iter().map(|candidate| (score(candidate), candidate));
+    scored.max_by(|one, other| one.0.total_cmp(&other.0)).map(|(_, candidate)| candidate)
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn only_the_start_of_a_long_text_is_compared_with_the_candidates() {
+        let long = format!("{}{}", "ab".repeat(50), "cd".repeat(1_000_000));
+        assert_eq!(nearest(&long, ["abab", &"cd".repeat(60)]), Some("abab"));
+    }
 
     #[test]
     fn a_group_name_is_always_one_plain_folder() {
