@@ -103,11 +103,12 @@ pub fn events(reply: &Reply, seen: &Seen) -> Events {
     };
     first.push(done(message("completed", json!([content]))));
 
-    let has_namespaces = items(&seen.body["tools"]).iter().any(|tool| tool["type"] == "namespace");
+    // A tool that is not offered under its whole name is in a namespace, which the request need not list.
+    let is_offered_whole = |name: &str| items(&seen.body["tools"]).iter().any(|tool| tool["name"] == name);
     let calls = reply.calls.iter().enumerate().map(|(index, (name, arguments))| {
         let call_id = format!("call_{serial}_{index}");
         let mut call = json!({"type": "function_call", "id": format!("fc_{call_id}"), "call_id": call_id, "name": name, "arguments": arguments.to_string()});
-        if let Some((namespace, own_name)) = name.rsplit_once("__").filter(|_| has_namespaces || seen.tools().is_empty()) {
+        if let Some((namespace, own_name)) = name.rsplit_once("__").filter(|_| !is_offered_whole(name)) {
             call["namespace"] = namespace.into();
             call["name"] = own_name.into();
         }
