@@ -26,7 +26,7 @@ const FILLING: &str = "
     INSERT INTO inbox (seq, group_name, conversation, kind, source, priority, state, turn)
     SELECT seq, g, talk, 'prompt', 'owner', 'person', 'done', turn FROM n;
     INSERT INTO outbox (seq, sent_at, chat) SELECT seq + 1, at, 'local:' || g FROM n;
-    INSERT INTO usage SELECT NULL, g, turn, 'model', at, date('now', -(i % 10000 % 14) || ' days'), 'reserved', 1, 1, 0, 0, 0 FROM n;
+    INSERT INTO usage SELECT NULL, g, turn, 'model', at, date('now', -(i % 10000 % 14) || ' days'), 'reserved', 1, 1, 0, 0, 0, 1 FROM n;
     UPDATE usage SET state = 'metered' WHERE state = 'reserved';
     INSERT INTO tasks SELECT NULL, 'g' || i, plan, paused, next_at + i, 0, 0 FROM tasks CROSS JOIN n WHERE i BETWEEN 1 AND 9999;";
 const PAGES: [&str; 11] = [
