@@ -75,6 +75,11 @@ pub async fn contain_future<T>(work: impl Future<Output = T>) -> Result<T, Refus
     .await
 }
 
+/// Like [`contain_future`], for work that can fail anyway: a panic is one more of its errors.
+pub async fn contain_fallible<T>(work: impl Future<Output = anyhow::Result<T>>) -> anyhow::Result<T> {
+    contain_future(work).await?
+}
+
 /// Like [`contain`], on a thread where `work` may wait for files.
 pub async fn contain_blocking<T: Send + 'static>(
     work: impl FnOnce() -> anyhow::Result<T> + Send + 'static,

@@ -127,9 +127,12 @@ async fn text_that_the_api_never_accepts_costs_one_turn_and_not_the_conversation
 
 #[tokio::test]
 async fn a_history_that_makes_a_local_server_fail_with_500_is_not_taken_for_an_outage_for_ever() {
-    let brain = |seen: &Seen| match seen.raw.contains("reasoning_content") {
-        true => Reply::error(500, "Error in the template", Some(0)),
-        false => obey(seen),
+    let brain = |seen: &Seen| {
+        if seen.raw.contains("reasoning_content") {
+            Reply::error(500, "Error in the template", Some(0))
+        } else {
+            obey(seen)
+        }
     };
     let creel = Creel::started(Some(&Model::start(Api::OpenAi, brain).await), "model = 'qwen'").await;
     creel.ask("main", "first").await;
@@ -150,9 +153,12 @@ async fn claude_goes_on_after_its_instructions_change_under_signed_thinking() {
 #[tokio::test]
 async fn a_refused_turn_leaves_the_history_but_for_the_names_of_its_calls() {
     for (api, name) in PROTOCOLS {
-        let brain = |seen: &Seen| match seen.history.contains(&Part::Result("FORBIDDEN\n".into())) {
-            true => Reply::text("").ending(Stop::Refusal),
-            false => obey(seen),
+        let brain = |seen: &Seen| {
+            if seen.history.contains(&Part::Result("FORBIDDEN\n".into())) {
+                Reply::text("").ending(Stop::Refusal)
+            } else {
+                obey(seen)
+            }
         };
         let model = Model::start(api, brain).await;
         let creel = Creel::started(Some(&model), &format!("model = '{name}'")).await;
@@ -168,9 +174,12 @@ async fn a_refused_turn_leaves_the_history_but_for_the_names_of_its_calls() {
 
 #[tokio::test]
 async fn a_second_refusal_in_a_row_sets_the_older_history_aside() {
-    let brain = |seen: &Seen| match seen.raw.contains("borderline") && seen.history.len() > 1 {
-        true => Reply::text("").ending(Stop::Refusal),
-        false => obey(seen),
+    let brain = |seen: &Seen| {
+        if seen.raw.contains("borderline") && seen.history.len() > 1 {
+            Reply::text("").ending(Stop::Refusal)
+        } else {
+            obey(seen)
+        }
     };
     let creel = Creel::started(Some(&Model::start(Api::Anthropic, brain).await), "").await;
     creel.ask("main", "borderline").await;

@@ -18,8 +18,7 @@ impl Actions {
         while let Some(AgentRequest { conversation, request, answer }) = requests.recv().await {
             let this = self.clone();
             tokio::spawn(async move {
-                let result = incidents::contain_future(this.answer(conversation, request)).await;
-                let result = result.unwrap_or_else(|failure| Err(failure.into()));
+                let result = incidents::contain_fallible(this.answer(conversation, request)).await;
                 let _ = answer.send(result.unwrap_or_else(|error| Answer::Refused(format!("{error:#}"))));
             });
         }

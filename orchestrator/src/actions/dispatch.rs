@@ -158,12 +158,14 @@ impl Actions {
 
             Action::Pair {} => pairing::new_code(db),
             Action::ListOwners {} => db.owners().map(Reply::Owners),
-            Action::RemoveOwner { sender } => match db.remove_owner(sender)? {
-                true => Ok(Reply::done(format!(
+            Action::RemoveOwner { sender } => {
+                if !db.remove_owner(sender)? {
+                    refuse!(NotFound, "{sender} is not paired. `creel owner list` shows who is.");
+                }
+                Ok(Reply::done(format!(
                     "{sender} is no longer the owner. Its chats stay bound; `creel group unbind` takes one away."
-                ))),
-                false => refuse!(NotFound, "{sender} is not paired. `creel owner list` shows who is."),
-            },
+                )))
+            }
             Action::PauseGroup { .. } => db
                 .set_paused(group, true)
                 .map(|()| Reply::done(format!("`{group}` is paused. Its messages wait for /resume."))),

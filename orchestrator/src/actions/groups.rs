@@ -135,7 +135,8 @@ impl Actions {
         }
         let earlier = name.clone();
         let commit = self.with_files(move |this| this.remove_group(earlier)).await?;
-        self.store.run(move |db| commit(db, &Caller::owner())).await.map(drop)
+        self.store.run(move |db| commit(db, &Caller::owner())).await?;
+        Ok(())
     }
 
     /// The folder goes first. From then on nothing new is stored for the group, so the transaction misses nothing.

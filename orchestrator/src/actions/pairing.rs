@@ -142,7 +142,8 @@ impl Actions {
     pub(super) async fn tell_any_chat(&self, chat: ChatId, text: String) -> anyhow::Result<()> {
         let main = GroupName::main();
         let send = move |db: &Db| db.send(&Outgoing { to_any_chat: true, ..Outgoing::notice(&main, &chat, &text) });
-        self.store.run(send).await.map(drop)
+        self.store.run(send).await?;
+        Ok(())
     }
 
     /// With no chat named, it is the caller's own if that has no group, or else the only such chat.

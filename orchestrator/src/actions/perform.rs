@@ -94,8 +94,7 @@ impl Actions {
         if changes_files {
             file_changes = Some(Arc::clone(&self.file_changes).lock_owned().await);
         }
-        let commit = incidents::contain_future(self.authorise_and_prepare(caller, &action, crashes > 0)).await;
-        let commit = commit.unwrap_or_else(|failure| Err(failure.into()));
+        let commit = incidents::contain_fallible(self.authorise_and_prepare(caller, &action, crashes > 0)).await;
         Ok(Prepared { action, commit, attempt, _file_changes: file_changes })
     }
 
@@ -211,7 +210,7 @@ pub(super) fn record(db: &Db, caller: &Caller, action: &Action, outcome: Result<
 pub(super) async fn run_to_its_end<T: Send + 'static>(
     work: impl Future<Output = anyhow::Result<T>> + Send + 'static,
 ) -> anyhow::Result<T> {
-    tokio::spawn(incidents::contain_future(work)).await??
+    tokio::spawn(incidents::contain_fallible(work)).await?
 }
 
 /// A person's request has no id of its own that every way of repeating it would keep, so it is known by what it asks.

@@ -64,7 +64,8 @@ fn copy_out(workspace: &Path, path: &Path, copy: &Path) -> io::Result<()> {
     let mut draft = tempfile::NamedTempFile::new_in(copy.parent().unwrap_or(copy))?;
     io::copy(&mut source, &mut draft)?;
     draft.as_file().sync_data()?;
-    Ok(draft.persist(copy).map(drop)?)
+    draft.persist(copy)?;
+    Ok(())
 }
 
 impl Actions {

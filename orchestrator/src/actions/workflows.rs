@@ -26,7 +26,9 @@ impl Actions {
         let name = match action {
             Action::AddTask(TaskFields { workflow: Some(name), inputs, .. })
             | Action::EditTask { set: TaskFields { workflow: Some(name), inputs, .. }, .. } => {
-                return self.graph_for(caller, WorkflowCall::new(name.clone(), inputs)).await.map(drop);
+                let call = WorkflowCall::new(name.clone(), inputs);
+                self.graph_for(caller, call).await?;
+                return Ok(());
             }
             Action::RunTask { id } | Action::EditTask { id, .. } | Action::ResumeTask { id: Some(id) } if is_agent => {
                 let id = *id;
@@ -36,10 +38,10 @@ impl Actions {
             Action::AddWebhook(new) => new.workflow.clone(),
             _ => None,
         };
-        match name {
-            Some(name) => self.load_for(caller, name).await.map(drop),
-            None => Ok(()),
+        if let Some(name) = name {
+            self.load_for(caller, name).await?;
         }
+        Ok(())
     }
 
     /// Loads a workflow that the caller may start.

@@ -104,8 +104,8 @@ impl Line {
 #[async_trait]
 impl Host for Line {
     async fn receive(&self, message: Received) -> Result<(), Fault> {
-        let taken = incidents::contain_future(self.take(message)).await;
-        self.settled(taken.unwrap_or_else(|failure| Err(failure.into())))
+        let taken = incidents::contain_fallible(self.take(message)).await;
+        self.settled(taken)
     }
 
     async fn owners(&self) -> Result<Vec<String>, Fault> {

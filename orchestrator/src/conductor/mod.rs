@@ -61,8 +61,8 @@ impl Conductor {
 
     /// A run whose trouble will not pass is failed, so that it is not tried again every second.
     async fn attend_or_abandon(&self, id: WorkflowRunId) -> anyhow::Result<()> {
-        let attended = incidents::contain_future(self.attend(id)).await;
-        let cause = match attended.unwrap_or_else(|failure| Err(failure.into())) {
+        let attended = incidents::contain_fallible(self.attend(id)).await;
+        let cause = match attended {
             Err(error) if !store::is_passing(&error) => format!("{error:#}"),
             result => return result,
         };

@@ -29,6 +29,7 @@ impl Db {
     }
 
     pub fn end_attempt(&self, key: &AttemptKey) -> anyhow::Result<()> {
-        self.execute("DELETE FROM attempts WHERE key = ?", [&key.0]).map(drop)
+        self.execute("DELETE FROM attempts WHERE key = ?", [&key.0])?;
+        Ok(())
     }
 }

@@ -90,13 +90,15 @@ impl Db {
                 return self.report(&teammate, &failure);
             }
             let own = self.conversation(conversation)?;
-            self.send(&Outgoing::notice(&own.group, &own.chat, notice)).map(drop)
+            self.send(&Outgoing::notice(&own.group, &own.chat, notice))?;
+            Ok(())
         });
         Ok(())
     }
 
     pub fn abandon_task(&self, id: TaskId) -> anyhow::Result<()> {
-        self.execute("UPDATE tasks SET paused = TRUE WHERE id = ?", [Sql(&id)]).map(drop)
+        self.execute("UPDATE tasks SET paused = TRUE WHERE id = ?", [Sql(&id)])?;
+        Ok(())
     }
 
     /// Fails a workflow's run and the run of its task or webhook, and stops its steps.
@@ -116,8 +118,8 @@ impl Db {
             "UPDATE runs SET state = 'failed', result = ?, ended_at = ?, work = NULL
              WHERE ended_at IS NULL AND id = (SELECT origin FROM workflow_runs WHERE id = ?)",
             params![one_line(cause, 300), now(), id],
-        )
-        .map(drop)
+        )?;
+        Ok(())
     }
 
     /// Gives up the reply that is first in line for a chat.
@@ -126,7 +128,7 @@ impl Db {
             "UPDATE outbox SET sent_at = ?, error = ?
              WHERE seq = (SELECT min(seq) FROM outbox WHERE chat = ? AND sent_at IS NULL)",
             params![now(), cause, Sql(chat)],
-        )
-        .map(drop)
+        )?;
+        Ok(())
     }
 }

@@ -44,7 +44,8 @@ impl Db {
     }
 
     pub fn use_up_pairing_guess(&self) -> anyhow::Result<()> {
-        self.execute("UPDATE pairing SET guesses = guesses - 1 WHERE guesses > 0", []).map(drop)
+        self.execute("UPDATE pairing SET guesses = guesses - 1 WHERE guesses > 0", [])?;
+        Ok(())
     }
 
     pub fn void_pairing_code(&self) -> anyhow::Result<()> {

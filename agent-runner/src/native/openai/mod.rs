@@ -179,9 +179,12 @@ impl Assembler for Completion {
         };
         let (mut calls, mut raw_calls) = (Vec::<Call>::new(), Vec::new());
         for partial in self.calls {
-            let id = match partial.id.is_empty() || calls.iter().any(|call| call.id == partial.id) {
-                true => tail(&uuid::Uuid::new_v4().simple().to_string(), 9).into(),
-                false => partial.id,
+            let needs_new_id = partial.id.is_empty() || calls.iter().any(|call| call.id == partial.id);
+            let id = if needs_new_id {
+                let random = uuid::Uuid::new_v4().simple().to_string();
+                tail(&random, 9).into()
+            } else {
+                partial.id
             };
             let call = Call { id, name: partial.name, arguments: Call::parse_arguments(&partial.arguments) };
             raw_calls.push(call_value(partial.other, &call.id, &call));

@@ -86,10 +86,11 @@ impl Worker {
             let mut chats = group.settings.chats.clone();
             chats.push(ChatId::local(&name));
             let tell_chats = move |db: &Db| {
-                chats.iter().try_for_each(|chat| {
+                for chat in &chats {
                     let key = Some(format!("broken/{name}/{version}/{chat}"));
-                    db.send(&Outgoing { key, ..Outgoing::notice(&name, chat, BROKEN_FILE_NOTICE) }).map(drop)
-                })
+                    db.send(&Outgoing { key, ..Outgoing::notice(&name, chat, BROKEN_FILE_NOTICE) })?;
+                }
+                Ok(())
             };
             let _ = self.parts.store.run(tell_chats).await;
         }
