@@ -30,8 +30,8 @@ async fn a_group_past_its_limit_is_stopped_and_told_and_can_still_delete_files()
 #[tokio::test]
 async fn a_group_that_has_deleted_its_files_is_held_to_the_usual_limit_again() {
     let creel = Creel::started(None, SMALL_LIMIT).await;
-    assert_has!(creel.ask("main", "/sh head -c 60M /dev/zero > big; sleep 50").await, "The sandbox was stopped");
-    let again = "/sh rm big; sleep 3; head -c 30M /dev/zero > smaller; sleep 50";
+    assert_has!(creel.ask("main", "/sh fallocate -l 60M big; sleep 50").await, "The sandbox was stopped");
+    let again = "/sh rm big; sleep 3; fallocate -l 30M smaller; sleep 50";
     assert_has!(creel.ask("main", again).await, "The sandbox was stopped", "about 30");
 }
 
